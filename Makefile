@@ -1,0 +1,31 @@
+# Each target sets up what it needs: see docs/installation.md.
+
+RANKS ?= 2
+TIMEOUT ?= 900
+NGSOLVE := ngsolve==6.2.2608
+WITH := bash scripts/with-environment.sh
+
+# The ranks and the test workers fill the cores, so library threads would only compete with them.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+
+.PHONY: demo test lint bench
+
+# MPICH and Open MPI both honour MPIEXEC_TIMEOUT, and macOS has no timeout(1).
+demo:
+	MPIEXEC_TIMEOUT=$(TIMEOUT) $(WITH) demos mpiexec -n $(RANKS) python demos/hodge_laplace.py $(ARGS)
+
+test:
+	$(WITH) test python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint:
+	$(WITH) lint python -m ruff check .
+	$(WITH) lint python -m ruff format --check .
+	$(WITH) lint python -m mypy
+
+# NGSolve brings its own BLAS and solvers, so it is kept apart from DOLFINx.
+bench:
+	test -x .venv-ngsolve/bin/pip || $(WITH) demos python -m venv .venv-ngsolve
+	.venv-ngsolve/bin/python -m pip install --quiet --constraint docker/constraints.txt $(NGSOLVE) numpy
+	NGSOLVE_PYTHON="$(CURDIR)/.venv-ngsolve/bin/python" $(WITH) demos python -m benchmarks.run $(ARGS)
