@@ -1,0 +1,85 @@
+"""The order in which files list the nodes of a line, quadrilateral or hexahedron.
+
+Each function gives a permutation `order` such that `file_nodes[order]` is in Basix's order.
+"""
+
+import basix
+import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import CellType
+from numpy.typing import NDArray
+
+from basix_qtilde.io.errors import UnusableMeshError
+
+CELL_TYPES = (CellType.point, CellType.interval, CellType.quadrilateral, CellType.hexahedron)
+
+# Vertices, edges and faces as section "Node ordering" of Gmsh's manual numbers them.
+_GMSH_VERTICES = np.array(
+    [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
+)
+_GMSH_EDGES = {
+    2: [(0, 1), (1, 2), (2, 3), (3, 0)],
+    3: [
+        *[(0, 1), (0, 3), (0, 4), (1, 2), (1, 5), (2, 3)],
+        *[(2, 6), (3, 7), (4, 5), (4, 7), (5, 6), (6, 7)],
+    ],
+}
+_GMSH_FACES = [(0, 3, 2, 1), (0, 1, 5, 4), (0, 4, 7, 3), (1, 2, 6, 5), (2, 3, 7, 6), (4, 5, 6, 7)]
+
+
+def geometry_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """The Lagrange element with equally spaced nodes, which every mesh format assumes."""
+    cell = basix.CellType[CELL_TYPES[dim].name]
+    return basix.create_element(
+        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
+    )
+
+
+def degree_of(dim: int, node_count: int) -> int:
+    """The degree of a tensor-product cell with this many nodes."""
+    degree = round(node_count ** (1 / dim)) - 1
+    if degree < 1 or (degree + 1) ** dim != node_count:
+        raise UnusableMeshError(
+            f"a {CELL_TYPES[dim].name} with {node_count} nodes is not supported"
+        )
+    return degree
+
+
+def vtk_order(dim: int, node_count: int) -> NDArray[np.intp]:
+    """The order of VTK 9, which XDMF, Abaqus and meshio share."""
+    return np.array(cell_perm_vtk(CELL_TYPES[dim], node_count), dtype=np.intp)
+
+
+def old_vtk_order(dim: int, degree: int) -> NDArray[np.intp]:
+    """The order of Lagrange cells in VTU files before version 2.1."""
+    order = vtk_order(dim, (degree + 1) ** dim)
+    if dim == 3:
+        # The last two edges of the hexahedron have changed places since.
+        edges = geometry_element(dim, degree).entity_dofs[1]
+        first, second = edges[6], edges[7]
+        order[first + second] = order[second + first]
+    return order
+
+
+def gmsh_order(dim: int, degree: int) -> NDArray[np.intp]:
+    """Gmsh's order at any degree. DOLFINx's own table stops at three."""
+    position = {tuple(node): index for index, node in enumerate(_gmsh_lattice(dim, degree))}
+    nodes = np.rint(degree * geometry_element(dim, degree).points).astype(int)
+    return np.array([position[tuple(node)] for node in nodes])
+
+
+def _gmsh_lattice(dim: int, degree: int) -> NDArray[np.int64]:
+    """Integer coordinates of the nodes: the boundary's, then those of the cell inside it."""
+    if degree <= 0:
+        return np.zeros((int(degree == 0), dim), dtype=np.int64)
+    vertices = _GMSH_VERTICES[: 2**dim, :dim]
+    parts = [degree * vertices]
+    for start, end in _GMSH_EDGES[dim]:
+        steps = np.outer(np.arange(1, degree), vertices[end] - vertices[start])
+        parts.append(degree * vertices[start] + steps)
+    if dim == 3:
+        for origin, first, _, second in _GMSH_FACES:
+            axes = vertices[[first, second]] - vertices[origin]
+            parts.append(degree * vertices[origin] + (_gmsh_lattice(2, degree - 2) + 1) @ axes)
+    parts.append(_gmsh_lattice(dim, degree - 2) + 1)
+    return np.concatenate(parts)
