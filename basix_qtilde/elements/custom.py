@@ -20,7 +20,7 @@ class QTildeElement(basix.ufl._BasixElement):
     """Basix's UFL wrapper of a custom element, known by its name and not by its floats.
 
     `basix.ufl.custom_element` signs an element with a hash of numbers that come out of LAPACK.
-    Their last bits depend on the BLAS and its threads, so ranks and runs would disagree about
+    Their last bits can depend on the BLAS and its threads, and ranks would then disagree about
     which compiled form is theirs. Printing them all is also slower than building the element.
     """
 

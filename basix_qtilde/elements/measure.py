@@ -1,6 +1,6 @@
 """The Gauss–Lobatto measure, under which the mass matrix has one block for each mesh node."""
 
-from typing import Any
+from typing import Any, cast
 
 import basix
 import ufl
@@ -35,7 +35,8 @@ def lumped_dx(V: ElementOrSpace, *, subdomain_data: Any = None) -> ufl.Measure:
 
 
 def _leaves(element: Element) -> list[Element]:
-    return [leaf for part in element.sub_elements for leaf in _leaves(part)] or [element]
+    parts = cast(list[Element], element.sub_elements)
+    return [leaf for part in parts for leaf in _leaves(part)] or [element]
 
 
 def _parts_to_lump(element: Element) -> list[Element]:

@@ -101,5 +101,5 @@ def identify_nodal(source: ElementOrSpace) -> ElementKind:
 
 def _has_lobatto_values(lagrange: basix.finite_element.FiniteElement) -> bool:
     """Several variants share these DOFs at low degree, so look at the DOFs and not the name."""
-    distances = np.abs(lagrange.points[..., None] - lobatto(lagrange.degree)[0])
+    distances = np.abs(np.asarray(lagrange.points)[..., None] - lobatto(lagrange.degree)[0])
     return lagrange.interpolation_is_identity and bool(distances.min(axis=-1).max() < 1e-5)

@@ -5,7 +5,6 @@ is tangent to it: a product of r + 1 along every axis of σ and r - 1 along ever
 """
 
 from collections.abc import Callable
-from functools import reduce
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -76,8 +75,9 @@ def _tensor_product(
 
     blocks = [np.zeros((0, len(sigmas), len(points)))]
     for sigma in combinations(entity.axes, k):
-        factors = [along if axis in sigma else across for axis in entity.axes]
-        rows = reduce(np.kron, factors, np.ones((1, 1)))
+        rows: Array = np.ones((1, 1))
+        for axis in entity.axes:
+            rows = np.kron(rows, along if axis in sigma else across).astype(np.float64)
         blocks.append(np.zeros((len(rows), len(sigmas), len(points))))
         blocks[-1][:, sigmas.index(sigma)] = rows
     weights = np.concatenate(blocks)

@@ -82,6 +82,8 @@ class Form:
 
     def pullback(self, axis: int, scale: Rational, shift: Rational) -> "Form":
         """The pullback by the map that takes x_i to ``scale`` x_i + ``shift``."""
+        if any(not 0 <= axis < len(alpha) for _, alpha in self.terms):
+            raise ValueError(f"The form has no axis {axis}. Axes count from zero.")
         moved = self._along(axis, lambda degree: _composed(degree, scale, shift))
         return Form(
             ((sigma, alpha), c * scale if axis in sigma else c) for (sigma, alpha), c in moved
