@@ -23,7 +23,7 @@ _EQUIVALENT_TYPES = {
     **{_SOLID + "10": "C3D10", _SOLID + "20": "C3D20"},
 }
 # The vertices of sides 1, 2, ... of an element, in Basix's numbering.
-_SIDES = {
+_SIDES: dict[int, list[tuple[int, ...]]] = {
     2: [(0, 1), (1, 3), (2, 3), (0, 2)],
     3: [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 4, 5), (1, 3, 5, 7), (2, 3, 6, 7), (0, 2, 4, 6)],
 }
@@ -59,6 +59,9 @@ def read_abaqus(path: Path) -> Contents:
         for label, numbers in _element_numbers(card).items():
             deck.append(f"*ELSET, ELSET={index}{label}\n{','.join(numbers)}\n")
     mesh = meshio.abaqus.read(io.StringIO("".join(deck)))
+    for cells in mesh.cells:
+        if cells.type == "line3":
+            cells.data = cells.data[:, [0, 2, 1]]  # Abaqus lists the midpoint second
     contents = Contents(mesh.points, [block_from_meshio(cells) for cells in mesh.cells])
     _add_groups(contents, cards, mesh.cell_sets)
     return contents
@@ -189,7 +192,7 @@ def _sides(blocks: list[Block], label: str) -> list[Block]:
         Block(
             CUBES[block.dim - 1],
             block.dim - 1,
-            block.nodes[:, _SIDES[block.dim][int(side[1]) - 1]],
+            block.nodes[:, list(_SIDES[block.dim][int(side[1]) - 1])],
         )
         for block in blocks
         if block.shape in CUBES[2:]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from basix_qtilde.io.contents import CUBES, Block, Contents, Indices
 from basix_qtilde.io.errors import UnusableMeshError
-from basix_qtilde.io.node_order import CELL_TYPES, degree_of, geometry_element
+from basix_qtilde.io.node_order import CELL_TYPES, SERENDIPITY_NODES, geometry_element
 
 _PLURALS = {"tetra": "tetrahedra"}
 _ENTITY_NAMES = ("points", "edges", "faces", "cells")
@@ -51,7 +51,7 @@ def checked_mesh(contents: Contents) -> CheckedMesh:
         if tagged:
             tags[dim] = _tags(tagged, _entities(cells, n, dim), contents.names)
 
-    if cells.shape[1] == {2: 8, 3: 20}[n]:
+    if cells.shape[1] == SERENDIPITY_NODES[n]:
         points, cells = _complete_serendipity(points, cells, n)
     used = np.unique(cells)
     return CheckedMesh(
@@ -90,8 +90,6 @@ def _cells(blocks: list[Block], n: int) -> Indices:
     sizes = sorted(size for _, size in distinct)
     if len(sizes) > 1:
         raise UnusableMeshError(f"it mixes cells of different degrees, with {sizes} nodes")
-    if sizes[0] != {2: 8, 3: 20}[n]:
-        degree_of(n, sizes[0])
     return distinct[CUBES[n], sizes[0]]
 
 

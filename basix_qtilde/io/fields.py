@@ -1,5 +1,6 @@
 """Functions as VTK files, for ParaView."""
 
+import html
 import math
 import os
 from pathlib import Path
@@ -81,8 +82,9 @@ def _common_mesh(functions: list[fem.Function]) -> Mesh:
 def _sample(mesh: Mesh, functions: list[fem.Function]) -> meshio.Mesh:
     """This rank's cells as Lagrange cells that share no points, with the values at those."""
     dim = mesh.topology.dim
-    elements = [mesh.ufl_domain().ufl_coordinate_element(), *(f.ufl_element() for f in functions)]
-    degree = max(element.embedded_superdegree for element in elements)
+    degree = max(
+        mesh.geometry.cmaps[0].degree, *(f.ufl_element().embedded_superdegree for f in functions)
+    )
 
     def space(shape: tuple[int, ...]) -> fem.FunctionSpace:
         element = basix.ufl.element(
@@ -141,6 +143,15 @@ def _in_three_dimensions(values: NDArray) -> NDArray:
     return values if values.ndim == 1 else values.reshape(len(values), math.prod(values.shape[1:]))
 
 
+def _write_vtu(path: Path, grid: meshio.Mesh) -> None:
+    # meshio puts names into the XML unescaped, and in the encoding of the locale.
+    arrays = {
+        html.escape(name).encode("ascii", "xmlcharrefreplace").decode(): values
+        for name, values in grid.point_data.items()
+    }
+    meshio.vtu.write(path, meshio.Mesh(grid.points, grid.cells, arrays))
+
+
 def _write_gathered(path: Path, piece: meshio.Mesh, comm: MPI.Comm) -> None:
     pieces = comm.gather(piece)
     with failing_together(comm):
@@ -151,7 +162,7 @@ def _write_gathered(path: Path, piece: meshio.Mesh, comm: MPI.Comm) -> None:
                 name: np.concatenate([part.point_data[name] for part in pieces])
                 for name in piece.point_data
             }
-            meshio.vtu.write(path, meshio.Mesh(points, [(piece.cells[0].type, cells)], arrays))
+            _write_vtu(path, meshio.Mesh(points, [(piece.cells[0].type, cells)], arrays))
 
 
 def _write_step(path: Path, piece: meshio.Mesh, comm: MPI.Comm, time: float | None) -> None:
@@ -167,7 +178,7 @@ def _write_step(path: Path, piece: meshio.Mesh, comm: MPI.Comm, time: float | No
     source = f"{step}_rank{comm.rank}.vtu" if len(piece.points) else None
     with failing_together(comm):
         if source is not None:
-            meshio.vtu.write(folder / source, piece)
+            _write_vtu(folder / source, piece)
     sources = comm.gather(source)
 
     with failing_together(comm):

@@ -51,7 +51,8 @@ def read_mesh(
         ImportError: It needs gmsh or h5py, and that is missing.
     """
     path = Path(path).expanduser()
-    whole, notes = None, []
+    whole = None
+    notes: list[str] = []
     with failing_together(comm):
         if comm.rank == 0:
             whole, notes = _load(path, tag_array)
@@ -82,7 +83,8 @@ def _cause(error: Exception) -> str:
     """Our own explanation, or what a library tripped over."""
     if isinstance(error, UnusableMeshError | OSError):
         return str(error)
-    return f"it is truncated or damaged ({type(error).__name__}: {error})"
+    detail = f"{type(error).__name__}: {error}".removesuffix(": ")
+    return f"it is truncated or damaged ({detail})"
 
 
 def _contents(path: Path, tag_array: str | None) -> Contents:
@@ -114,12 +116,13 @@ def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode
     assert local is not None
 
     n = local.points.shape[1]
+    partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)  # type: ignore[call-arg]
     mesh = dolfinx.mesh.create_mesh(
         comm,
         local.cells,
         geometry_element(n, degree_of(n, local.cells.shape[1])),
         local.points,
-        dolfinx.mesh.create_cell_partitioner(ghost_mode, 2) if comm.size > 1 else None,
+        partitioner if comm.size > 1 else None,
     )
     tags: list[dolfinx.mesh.MeshTags | None] = [None] * 4
     for dim, (vertices, values) in local.tags.items():

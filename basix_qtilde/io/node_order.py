@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from basix_qtilde.io.errors import UnusableMeshError
 
 CELL_TYPES = (CellType.point, CellType.interval, CellType.quadrilateral, CellType.hexahedron)
+SERENDIPITY_NODES = {2: 8, 3: 20}
 
 # Vertices, edges and faces as section "Node ordering" of Gmsh's manual numbers them.
 _GMSH_VERTICES = np.array(
@@ -47,7 +48,9 @@ def degree_of(dim: int, node_count: int) -> int:
 
 def vtk_order(dim: int, node_count: int) -> NDArray[np.intp]:
     """The order of VTK 9, which XDMF, Abaqus and meshio share."""
-    return np.array(cell_perm_vtk(CELL_TYPES[dim], node_count), dtype=np.intp)
+    # A serendipity cell is a quadratic one without its last nodes, the centres.
+    degree = 2 if node_count == SERENDIPITY_NODES[dim] else degree_of(dim, node_count)
+    return np.array(cell_perm_vtk(CELL_TYPES[dim], (degree + 1) ** dim), dtype=np.intp)[:node_count]
 
 
 def old_vtk_order(dim: int, degree: int) -> NDArray[np.intp]:
@@ -64,7 +67,7 @@ def old_vtk_order(dim: int, degree: int) -> NDArray[np.intp]:
 def gmsh_order(dim: int, degree: int) -> NDArray[np.intp]:
     """Gmsh's order at any degree. DOLFINx's own table stops at three."""
     position = {tuple(node): index for index, node in enumerate(_gmsh_lattice(dim, degree))}
-    nodes = np.rint(degree * geometry_element(dim, degree).points).astype(int)
+    nodes = np.rint(degree * np.asarray(geometry_element(dim, degree).points)).astype(int)
     return np.array([position[tuple(node)] for node in nodes])
 
 
