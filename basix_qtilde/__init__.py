@@ -1,3 +1,100 @@
-"""Lee's Q̃_r Λ^k elements for FEniCSx, and mixed solvers with a locally invertible mass."""
+"""Lee's Q̃_r Λ^k elements for FEniCSx, and mixed solvers with a locally invertible mass.
+
+The names in ``__all__`` and in ``forms.__all__`` are public. Every module path is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from basix_qtilde import forms
+from basix_qtilde.elements import element, lumped_dx, trimmed_element
+
+if TYPE_CHECKING:
+    from basix_qtilde.io import read_mesh, write
+    from basix_qtilde.operators.derivatives import coderivative, derivative, derivative_matrix, trim
+    from basix_qtilde.operators.lumped import LumpedMass
+    from basix_qtilde.operators.nodal import NodalDofMap
+    from basix_qtilde.problems.cavity import maxwell_eigenmodes
+    from basix_qtilde.problems.darcy import DarcyProblem
+    from basix_qtilde.problems.hodge_laplace import HodgeLaplaceProblem
+    from basix_qtilde.problems.hodge_theory import (
+        harmonic_forms,
+        hodge_decomposition,
+        hodge_eigenpairs,
+    )
+    from basix_qtilde.problems.maxwell import MaxwellSolver
+    from basix_qtilde.solvers.krylov import ConvergenceError
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DarcyProblem",
+    "HodgeLaplaceProblem",
+    "LumpedMass",
+    "MaxwellSolver",
+    "NodalDofMap",
+    "coderivative",
+    "derivative",
+    "derivative_matrix",
+    "element",
+    "forms",
+    "harmonic_forms",
+    "hodge_decomposition",
+    "hodge_eigenpairs",
+    "lumped_dx",
+    "maxwell_eigenmodes",
+    "read_mesh",
+    "trim",
+    "trimmed_element",
+    "write",
+]
+
+# These need DOLFINx, so they are imported when first asked for.
+_MODULES = {
+    "io": ["read_mesh", "write"],
+    "operators.derivatives": ["coderivative", "derivative", "derivative_matrix", "trim"],
+    "operators.lumped": ["LumpedMass"],
+    "operators.nodal": ["NodalDofMap"],
+    "problems.cavity": ["maxwell_eigenmodes"],
+    "problems.darcy": ["DarcyProblem"],
+    "problems.hodge_laplace": ["HodgeLaplaceProblem"],
+    "problems.hodge_theory": ["harmonic_forms", "hodge_decomposition", "hodge_eigenpairs"],
+    "problems.maxwell": ["MaxwellSolver"],
+    "solvers.krylov": ["ConvergenceError"],
+}
+
+_HOW_TO_INSTALL = (
+    "On Linux x86-64 with Python 3.12 or later, run `pip install '.[wheels]'` in a clone of "
+    "basix_qtilde, for a community build. Elsewhere use conda-forge's fenics-dolfinx=0.11 or "
+    "the official image dolfinx/dolfinx:v0.11.0. The elements work without DOLFINx."
+)
+
+
+def _require_dolfinx(name: str) -> None:
+    try:
+        importlib.import_module("mpi4py.MPI")  # loads the MPI library that DOLFINx links to
+        version = importlib.import_module("dolfinx").__version__
+        if version.split(".")[:2] == ["0", "11"]:
+            importlib.import_module("petsc4py.PETSc")
+            return
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(
+            f"basix_qtilde.{name} needs DOLFINx 0.11 with petsc4py ({error}). {_HOW_TO_INSTALL}"
+        ) from error
+    raise ImportError(
+        f"basix_qtilde.{name} needs DOLFINx 0.11, but this is DOLFINx {version}. {_HOW_TO_INSTALL}"
+    )
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            _require_dolfinx(name)
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

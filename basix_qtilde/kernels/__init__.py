@@ -1,0 +1,1 @@
+"""Tuned loops on plain arrays, and the NumPy reference that they are tested against."""

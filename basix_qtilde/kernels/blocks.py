@@ -1,0 +1,123 @@
+"""Storage and loops for block-diagonal matrices with many small blocks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from basix_qtilde.kernels import build
+from basix_qtilde.kernels.build import LANES
+
+
+class BlockPattern:
+    """An order of the rows in which blocks of one size lie together, LANES of them interleaved.
+
+    A vector is then [group][batch][slot][lane], and a matrix [group][batch][entry][lane], so a
+    product streams through both. The last batch of a group is padded with unused rows.
+
+    Args:
+        blocks: The block of each row.
+        symmetric: Whether to store one triangle only.
+
+    Attributes:
+        positions: Where each of the given rows went.
+        size: The number of rows, with padding.
+    """
+
+    def __init__(self, blocks: np.ndarray, symmetric: bool = True) -> None:
+        self._call, self._symmetric = build.load("blocks.c").call, symmetric
+        sizes = np.zeros(blocks.max(initial=-1) + 1, np.int16)
+        slots = np.empty(len(blocks), np.int16)
+        self._call("enumerate", len(blocks), blocks.astype(np.int32, copy=False), sizes, slots)
+        first_row, first_value = np.zeros((2, len(sizes)), np.int64)
+        groups = []
+        self.size = self.stored = 0
+        for size in np.flatnonzero(np.bincount(sizes)[1:]).tolist():
+            size += 1
+            members = np.flatnonzero(sizes == size)
+            batch, lane = np.divmod(np.arange(len(members)), LANES)
+            entries = size * (size + 1) // 2 if symmetric else size**2
+            first_row[members] = self.size + batch * (size * LANES) + lane
+            first_value[members] = self.stored + batch * (entries * LANES) + lane
+            batches = int(batch[-1]) + 1
+            groups.append((size, batches, self.size, self.stored))
+            self.size += batches * size * LANES
+            self.stored += batches * entries * LANES
+        self._groups = np.array(groups, np.int64).reshape(-1, 4)
+        self.positions = first_row.astype(np.int32)[blocks] + slots * LANES
+        self._starts, self._slots = np.zeros(self.size, np.int64), np.full(self.size, -1, np.int16)
+        self._starts[self.positions], self._slots[self.positions] = first_value[blocks], slots
+
+    def accumulate(
+        self, values: np.ndarray, codes: np.ndarray, weights: np.ndarray, matrices: np.ndarray
+    ) -> None:
+        """Add weights[p] matrices[cell, p or 0] at the signed positions codes[cell, :, p].
+
+        Positions from `size` on are passed over.
+        """
+        rows = (self._symmetric, self.size, self._starts, self._slots)
+        terms = (codes, weights, np.ascontiguousarray(matrices), matrices.shape[1])
+        self._call("accumulate", *rows, *codes.shape, *terms, values)
+
+    def invert(self, values: np.ndarray, free: np.ndarray) -> None:
+        """Invert the part in the ``free`` rows and columns, in place, and zero the rest."""
+        mask = (free & (self._slots >= 0)).astype(float)
+        self._call("invert", self._symmetric, len(self._groups), self._groups, mask, values)
+
+    def multiply(self, values: np.ndarray, x: np.ndarray) -> None:
+        """Overwrite x with the product."""
+        self._call("multiply", self._symmetric, len(self._groups), self._groups, values, x)
+
+    def diagonal(self, values: np.ndarray) -> np.ndarray:
+        """The diagonal, with zero in the unused rows."""
+        diagonal = np.empty(self.size)
+        for rows, entries, stored in self._each_group(values):
+            diagonal[rows] = stored[:, entries.diagonal()].ravel()
+        return diagonal
+
+    def to_sparse(self, values: np.ndarray, around: np.ndarray | None = None) -> sp.coo_array:
+        """All blocks, or those with a row in the mask ``around``."""
+        parts = [(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))]
+        for span, entries, stored in self._each_group(values):
+            shape = (len(stored), len(entries), LANES)
+            wanted = self._slots[span] >= 0 if around is None else around[span]
+            batch, lane = np.nonzero(wanted.reshape(shape).any(axis=1))
+            rows = np.arange(span.start, span.stop, dtype=np.int32).reshape(shape)[batch, :, lane]
+            row, column = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
+            parts.append((stored[batch, :, lane][:, entries].ravel(), row.ravel(), column.ravel()))
+        data, row, column = map(np.concatenate, zip(*parts, strict=True))
+        return sp.coo_array((data, (row, column)), shape=(self.size, self.size))
+
+    def _each_group(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """A group's rows, the place of each (i, j), and its values as (batch, entry, lane)."""
+        for size, batches, row, start in self._groups.tolist():
+            i, j = np.indices((size, size))
+            high, low = np.maximum(i, j), np.minimum(i, j)
+            if self._symmetric:
+                entries = high * (high + 1) // 2 + low
+            else:
+                entries = high**2 + low + (i < j) * (high + 1)
+            stored = values[start : start + batches * (entries.max() + 1) * LANES]
+            rows = slice(row, row + batches * size * LANES)
+            yield rows, entries, stored.reshape(batches, -1, LANES)
+
+
+class DiagonalPattern:
+    """The same interface for blocks of size one, which need no reordering."""
+
+    def __init__(self, size: int) -> None:
+        self.size = self.stored = size
+
+    def invert(self, values: np.ndarray, free: np.ndarray) -> None:
+        np.divide(1, values, out=values, where=free)
+        values *= free
+
+    def multiply(self, values: np.ndarray, x: np.ndarray) -> None:
+        x[: self.size] *= values
+
+    def diagonal(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def to_sparse(self, values: np.ndarray, around: np.ndarray | None = None) -> sp.coo_array:
+        rows = np.arange(self.size) if around is None else np.flatnonzero(around)
+        return sp.coo_array((values[rows], (rows, rows)), shape=(self.size, self.size))

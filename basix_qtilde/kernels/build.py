@@ -1,0 +1,115 @@
+"""Compile the C kernels on first use, and keep them in a cache that many processes can share."""
+
+import ctypes
+import fcntl
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+
+LANES = 4  # cells or nodes in one vector register
+
+_FLAGS = ["-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-Wno-psabi", f"-DLANES={LANES}"]
+
+Argument = np.ndarray | int | float | None
+
+
+class Library:
+    """A compiled source file. Its functions take int64, double and pointers, and return int64."""
+
+    def __init__(self, path: Path) -> None:
+        self._library = ctypes.CDLL(str(path))
+
+    def call(self, name: str, *arguments: Argument) -> int:
+        """Call a function. An array passes as a pointer to its data, and None as a null pointer."""
+        function = getattr(self._library, name)
+        function.restype = ctypes.c_int64
+        return function(*map(_to_c, arguments))
+
+
+def _to_c(value: Argument) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_int64:
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise ValueError("A kernel was given an array that is not contiguous.")
+        return ctypes.c_void_p(value.ctypes.data)
+    if value is None:
+        return ctypes.c_void_p()
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+
+
+@functools.cache
+def load(name: str, header: str = "") -> Library:
+    """The kernels in the source file ``name``, specialised by the definitions in ``header``."""
+    files = resources.files(__package__)
+    source = "\n".join([header, (files / "vector.h").read_text(), (files / name).read_text()])
+    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS]
+    # The code is tuned to the processor, and the nodes of a cluster may share a home directory.
+    digest = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]
+    for directory in _cache_directories():
+        target = directory / f"{Path(name).stem}-{digest}.so"
+        try:
+            if not target.exists():
+                _compile_once(source, command, target)
+            return Library(target)
+        except OSError:  # read-only, full, or mounted without execution
+            continue
+    with tempfile.TemporaryDirectory() as scratch:
+        _compile_once(source, command, Path(scratch) / "kernel.so")
+        return Library(Path(scratch) / "kernel.so")
+
+
+def _cache_directories() -> Iterator[Path]:
+    if chosen := os.environ.get("BASIX_QTILDE_CACHE"):
+        yield Path(chosen)
+    base = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if base.is_absolute():
+        yield base / "basix_qtilde"
+
+
+@functools.cache
+def _processor() -> str:
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    return platform.machine() + platform.processor()
+
+
+def _compile_once(source: str, command: list[str], target: Path) -> None:
+    """The lock only saves work. The rename is what keeps a half-written file from being loaded."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with open(target.with_suffix(".lock"), "w") as lock:
+        with suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        if not target.exists():
+            with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
+                _compile(source, command, Path(scratch) / target.name)
+                os.replace(Path(scratch) / target.name, target)
+
+
+def _compile(source: str, command: list[str], output: Path) -> None:
+    for tuning in (["-march=native"], []):
+        try:
+            result = subprocess.run(
+                [*command, *tuning, "-x", "c", "-", "-o", str(output)],
+                input=source,
+                capture_output=True,
+                text=True,
+            )
+        except OSError as error:
+            raise RuntimeError(
+                f"basix_qtilde needs a C compiler, and could not run '{command[0]}'. "
+                "Install gcc or clang, or name one in the environment variable CC."
+            ) from error
+        if result.returncode == 0:
+            return
+    raise RuntimeError(f"'{command[0]}' could not compile a kernel:\n{result.stderr}")

@@ -1,0 +1,23 @@
+/* Shared by every kernel. A `vec` holds one number from each of LANES cells or nodes. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef int64_t i64;
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* Inlined so that each call is compiled for its constant sizes. */
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+/* A code is twice a DOF's index, plus one if the cell sees that DOF with the opposite sign. */
+INLINE double signed_by(int32_t code, double value) {
+  uint64_t bits;
+  memcpy(&bits, &value, 8);
+  bits ^= (uint64_t)code << 63;
+  memcpy(&value, &bits, 8);
+  return value;
+}
+
+/* Position in a packed lower triangle. */
+INLINE int packed(int i, int j) { return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i; }

@@ -1,0 +1,230 @@
+"""The Hodge Laplacian with σ eliminated: S = W D M⁻¹ Dᵀ W + dᵀ W_upper d + W_zeroth."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx.common import Timer
+from petsc4py import PETSc
+
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.cell import CellKernels
+from basix_qtilde.kernels.metric import Metric
+from basix_qtilde.operators import sparse
+from basix_qtilde.operators.blocks import NodeBlocks, Term, volume_term
+from basix_qtilde.operators.boundary import Facets, trace_mask
+from basix_qtilde.operators.domain import Domain
+from basix_qtilde.operators.nodal import NodalSpace
+from basix_qtilde.operators.parallel import anywhere, together
+from basix_qtilde.operators.products import InnerProduct
+from basix_qtilde.operators.trimmed import TrimmedSpace
+
+
+@dataclass(frozen=True)
+class Laplacian:
+    """A Hodge Laplacian on k-forms, before a degree is chosen.
+
+    Attributes:
+        lower, middle, upper: The inner products of σ, u and du. For k = n, u is a pressure, which
+            meets dσ in the plain integral whatever ``middle`` is.
+        essential: Where the traces of σ and u are given.
+        zeroth: The inner product of a zeroth-order term.
+        boundary_terms: More terms in the mass of σ.
+    """
+
+    domain: Domain
+    k: int
+    lower: InnerProduct | None
+    middle: InnerProduct
+    upper: InnerProduct | None
+    essential: Facets
+    zeroth: InnerProduct | None = None
+    boundary_terms: Callable[[NodalSpace], list[Term]] = lambda space: []
+
+    def gauss_points(self, r: int) -> int:
+        """Exact where the integrands are polynomials, and one more point elsewhere."""
+        products = (self.middle, self.upper, self.zeroth)
+        return r + 1 if all(product.cellwise for product in products if product) else r + 2
+
+
+class InverseMass:
+    """M⁻¹ on the DOFs of σ that no essential condition fixes."""
+
+    def __init__(self, laplacian: Laplacian, product: InnerProduct, r: int) -> None:
+        domain = laplacian.domain
+        with Timer("qtilde: nodal space"):
+            space = NodalSpace.create(domain, laplacian.k - 1, r, product.proxy)
+        with Timer("qtilde: lumped mass"):
+            terms = [volume_term(space, product), *laplacian.boundary_terms(space)]
+            self.blocks = blocks = NodeBlocks(space, [terms], symmetric=not product.centred)
+            self.layout, self.values = blocks.layout, blocks.matrices.pop()
+            fixed = trace_mask(domain, self.layout, space.k, r, True, laplacian.essential)
+            self._coupling = blocks.pattern.to_sparse(self.values, fixed[: blocks.halo.owned])
+            blocks.pattern.invert(self.values, ~fixed[: blocks.halo.owned])
+        with together(domain.comm):
+            if not np.isfinite(blocks.pattern.diagonal(self.values)).all():
+                raise ValueError(f"The lumped mass of {product.coefficient.name} is singular.")
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """M⁻¹ of a cell-assembled vector, in place."""
+        return self.blocks.multiply(self.values, x)
+
+    def lift(self, load: np.ndarray, trace: np.ndarray) -> np.ndarray:
+        """The σ with this essential trace and M σ = load on the other DOFs."""
+        owned = self.blocks.halo.owned
+        x = load.copy()
+        self.blocks.halo.reverse(x)[owned:] = 0
+        x[:owned] -= self._coupling @ trace[:owned]
+        return self.solve(x) + trace
+
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of M⁻¹, as a local vector."""
+        return self.blocks.halo.extend(self.blocks.pattern.diagonal(self.values))
+
+
+class Condensed:
+    """S at degree r, matrix-free, on the owned entries of sub-grid vectors.
+
+    The rows and columns of the DOFs that an essential condition fixes are zero.
+    """
+
+    def __init__(self, laplacian: Laplacian, r: int, rule: reference.Rule | None = None) -> None:
+        self.laplacian, self.domain, self.k, self.r = laplacian, laplacian.domain, laplacian.k, r
+        self.rule = rule or line.gauss(laplacian.gauss_points(r))
+        self.space = TrimmedSpace(self.domain, self.k, r, laplacian.middle.proxy)
+        self.halo, self.comm = self.space.halo, self.domain.comm
+        self.inverse_mass = laplacian.lower and InverseMass(laplacian, laplacian.lower, r)
+        with Timer("qtilde: coefficients"):
+            self.pairing = None if self.space.averaged else self.middle
+            self.zeroth = self._metric(laplacian.zeroth, self.k)
+            self.upper = self._metric(laplacian.upper, self.k + 1)
+        fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
+        self.fixed = np.flatnonzero(fixed[: self.halo.owned])
+        self._u, self._y = self.space.layout.zeros(), self.space.layout.zeros()
+        self._sigma = self.inverse_mass and self.inverse_mass.layout.zeros()
+
+    def _metric(self, product: InnerProduct | None, k: int) -> Metric | None:
+        return product and product.metric(self.rule[0], len(reference.components(self.domain.n, k)))
+
+    @functools.cached_property
+    def middle(self) -> Metric:
+        return self.laplacian.middle.metric(self.rule[0], self.space.m)
+
+    @functools.cached_property
+    def kernels(self) -> CellKernels:
+        nodal = self.inverse_mass.layout.codes if self.inverse_mass else None
+        sizes = (self.domain.n, self.k, self.r)
+        with together(self.comm), Timer("qtilde: load kernels"):
+            return CellKernels(*sizes, self.rule, self.space.layout.codes, nodal, self.space.averaged)
+
+    def sigma(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray | None:
+        """M⁻¹ Dᵀ W u for a local vector u, as a local vector; None for k = 0."""
+        if self.inverse_mass is None:
+            return None
+        if out is None:
+            out = self.inverse_mass.layout.zeros()
+        else:
+            out.fill(0)
+        self.kernels.adjoint(self.pairing, u, out)
+        return self.inverse_mass.solve(out)
+
+    def derivative(self, sigma: np.ndarray | None) -> np.ndarray:
+        """D σ, as a local vector."""
+        y = self.space.layout.zeros()
+        if sigma is not None:
+            self.kernels.derivative(sigma, y)
+        return self.space.layout.settle(y)
+
+    def balance(
+        self, sigma: np.ndarray | None, u: np.ndarray | None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The owned, free rows of W D σ + dᵀ W_upper d u + W_zeroth u, for local σ and u."""
+        y = np.empty(self.halo.size) if out is None else out
+        y.fill(0)
+        upper, zeroth = (None, None) if u is None else (self.upper, self.zeroth)
+        self.kernels.balance(y, sigma=sigma, pairing=self.pairing, u=u, upper=upper, zeroth=zeroth)
+        self.halo.reverse(y)[self.fixed] = 0
+        return y[: self.halo.owned]
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """S x. The result is overwritten by the next call."""
+        self._u[: self.halo.owned] = x
+        self._u[self.fixed] = 0
+        u = self.halo.forward(self._u)
+        return self.balance(self.sigma(u, self._sigma), u, self._y)
+
+    def mass(self, x: np.ndarray, metric: Metric | None = None) -> np.ndarray:
+        """The free rows of W x, by default with the inner product of u."""
+        y = self.space.layout.zeros()
+        self.kernels.balance(y, u=self.halo.extend(x), zeroth=metric or self.middle)
+        self.halo.reverse(y)[self.fixed] = 0
+        return y[: self.halo.owned]
+
+    def mass_diagonal(self) -> np.ndarray:
+        return self.space.mass_diagonal(self.middle, self.rule)[: self.halo.owned]
+
+    def _upper_space(self) -> TrimmedSpace:
+        assert self.laplacian.upper is not None
+        return TrimmedSpace(self.domain, self.k + 1, self.r, self.laplacian.upper.proxy)
+
+    def diagonal(self) -> np.ndarray:
+        """The diagonal that S would have if M⁻¹ and each W were diagonal."""
+        n, k, r, space = self.domain.n, self.k, self.r, self.space
+        diagonal = space.layout.zeros()
+        if self.inverse_mass:
+            entries = self.inverse_mass.diagonal()[self.inverse_mass.layout.codes >> 1]
+            squares = reference.nodal_derivative(n, k - 1, r).power(2)
+            diagonal[space.layout.codes >> 1] = entries @ squares.T
+            space.layout.settle(diagonal)
+            if self.pairing:
+                diagonal *= space.mass_diagonal(self.pairing, self.rule) ** 2
+        if self.upper:
+            upper, sums = self._upper_space(), space.layout.zeros()
+            entries = upper.cell_diagonals(self.upper, self.rule) @ abs(reference.incidence(n, k, r))
+            np.add.at(sums, space.layout.codes.ravel() >> 1, entries.ravel())
+            diagonal += self.halo.sum(sums)
+        if self.zeroth:
+            diagonal += space.mass_diagonal(self.zeroth, self.rule)
+        return diagonal[: self.halo.owned]
+
+    def nodal_derivative_matrix(self) -> PETSc.Mat:
+        """D, assembled."""
+        assert self.inverse_mass is not None
+        local = reference.nodal_derivative(self.domain.n, self.k - 1, self.r)
+        return sparse.conforming(self.space.layout, self.inverse_mass.layout, local)
+
+    def assemble(self, diagonal: np.ndarray, shift: float = 0.0) -> PETSc.Mat:
+        """S + shift W + diag(diagonal), as a sparse matrix."""
+        space, terms = self.space, []
+        if self.inverse_mass:
+            coupling = self.nodal_derivative_matrix()
+            if self.pairing:
+                coupling = space.mass_matrix(self.pairing, self.rule).matMult(coupling)
+            inverse = self.inverse_mass.blocks.to_petsc(self.inverse_mass.values)
+            terms.append(coupling.matMult(inverse).matMult(coupling.transpose(PETSc.Mat())))
+        if self.upper:
+            upper = self._upper_space()
+            local = reference.incidence(self.domain.n, self.k, self.r)
+            d = sparse.conforming(upper.layout, space.layout, local)
+            terms.append(upper.mass_matrix(self.upper, self.rule).ptap(d))
+        if self.zeroth:
+            terms.append(space.mass_matrix(self.zeroth, self.rule))
+        if shift:
+            terms.append(shift * space.mass_matrix(self.middle, self.rule))
+        matrix = sparse.diagonal_matrix(np.zeros(self.halo.owned), self.halo)
+        for term in terms:
+            matrix.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            term.destroy()
+        if anywhere(self.comm, len(self.fixed) > 0):
+            free = sparse.wrap(self.free(), self.halo)
+            matrix.diagonalScale(free, free)
+        matrix.setDiagonal(sparse.wrap(diagonal, self.halo), PETSc.InsertMode.ADD_VALUES)
+        return matrix
+
+    def free(self) -> np.ndarray:
+        """One for each owned DOF that is not fixed, and zero for the others."""
+        free = np.ones(self.halo.owned)
+        free[self.fixed] = 0
+        return free

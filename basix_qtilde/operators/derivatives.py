@@ -1,0 +1,153 @@
+"""Π_h, d and the local coderivative on Functions, and d as a matrix."""
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from basix_qtilde.elements import ElementKind, identify
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators import sparse
+from basix_qtilde.operators.basis import ElementBasis, PublicSpace, local_values, reference_frame
+from basix_qtilde.operators.condensed import Condensed, Laplacian
+from basix_qtilde.operators.domain import Domain, proxy_of
+from basix_qtilde.operators.fields import Field, Value, coefficient_shapes
+from basix_qtilde.operators.products import InnerProduct
+from basix_qtilde.operators.trimmed import TrimmedSpace
+
+
+def _inspect(V: fem.FunctionSpace) -> tuple[Domain, ElementKind]:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    if V.component():
+        raise ValueError("This is part of a mixed space. Use collapse() first.")
+    return Domain(V.mesh), identify(V)
+
+
+def _space_of(u: fem.Function) -> fem.FunctionSpace:
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"Expected a dolfinx.fem.Function, not {type(u).__name__}.")
+    return u.function_space
+
+
+def _projection(V: fem.FunctionSpace, kind: ElementKind) -> np.ndarray:
+    """Π of each of the element's basis functions, from their values on the Lobatto grid."""
+    n, k, r = kind.n, kind.k, kind.r
+    values = V.element.basix_element.tabulate(0, reference.grid([line.lobatto(r)[0]] * n))[0]
+    values = values @ reference_frame(n, proxy_of(n, k, kind.proxy))
+    return reference.projection(n, k, r) @ values.transpose(2, 0, 1).reshape(-1, values.shape[1])
+
+
+def _map_cells(u: fem.Function, matrix: np.ndarray, target: TrimmedSpace, name: str) -> fem.Function:
+    basis, values, x = ElementBasis(u.function_space), local_values(u), target.layout.zeros()
+    for cells in target.domain.chunks(target.dofs):
+        local = basis.read(values, cells) @ matrix.T
+        if target.averaged:
+            local *= target.domain.orientation[cells, None]
+        target.layout.put(x, cells, local)
+    return PublicSpace(target).function(target.layout.settle(x), name)
+
+
+def trim(u: fem.Function) -> fem.Function:
+    """Π_h u: the canonical interpolant in Q_r^- Λ^k of u in Q̃_r Λ^k. It has the same d as u.
+
+    A discontinuous function of degree r is read as one in Q̃_r Λ^n, and loses one degree.
+    """
+    V = _space_of(u)
+    domain, kind = _inspect(V)
+    n, k, r = kind.n, kind.k, kind.r
+    if k < n:
+        target = TrimmedSpace(domain, k, r, proxy_of(n, k, kind.proxy))
+        return _map_cells(u, _projection(V, kind), target, u.name)
+    r = V.ufl_element().embedded_superdegree
+    if r == 0:
+        raise ValueError("A piecewise constant is not in any Q̃_r Λ^n, which needs r ≥ 1.")
+    points, weights = line.gauss(r)
+    values = V.element.basix_element.tabulate(0, reference.grid([points] * n))[0, :, :, 0]
+    moments = reference.kron([line.histopolation(r, points).T * weights] * n)
+    return _map_cells(u, moments @ values, TrimmedSpace(domain, n, r, "pressure"), u.name)
+
+
+def _derivative(V: fem.FunctionSpace, proxy: str | None) -> tuple[np.ndarray, TrimmedSpace]:
+    domain, kind = _inspect(V)
+    n, k, r = kind.n, kind.k, kind.r
+    if k == n:
+        raise ValueError(f"An n-form has no derivative: k must be below n = {n}.")
+    check_proxy(n, k + 1, proxy)
+    target = TrimmedSpace(domain, k + 1, r, proxy_of(n, k + 1, proxy))
+    return reference.incidence(n, k, r) @ _projection(V, kind), target
+
+
+def check_proxy(n: int, k: int, proxy: str | None) -> None:
+    """A proxy may be named for a k-form only if the form has it."""
+    allowed = {proxy_of(n, k, choice) for choice in ("hcurl", "hdiv")} & {"hcurl", "hdiv"}
+    if proxy is not None and proxy not in allowed:
+        raise ValueError(
+            f"A {k}-form in {n}D has no proxy {proxy!r}. "
+            "The choice is between 'hcurl' and 'hdiv', for 1-forms in 2D."
+        )
+
+
+def derivative(u: fem.Function, *, proxy: str | None = None) -> fem.Function:
+    """du in Q_r^- Λ^(k+1), for u in Q̃_r Λ^k or Q_r^- Λ^k: grad, curl or div.
+
+    For k + 1 = n on cells that are not affine, du is not a polynomial, and this is its L2
+    projection. In 2D, ``proxy="hdiv"`` gives the gradient of a 0-form as (∂u/∂y, -∂u/∂x).
+    """
+    return _map_cells(u, *_derivative(_space_of(u), proxy), f"d{u.name}")
+
+
+def derivative_matrix(V: fem.FunctionSpace, *, proxy: str | None = None) -> PETSc.Mat:
+    """The matrix of `derivative` on V, with no stored zeros.
+
+    Its rows follow ``functionspace(mesh, trimmed_element(cell, k + 1, r, proxy=proxy))``.
+    """
+    matrix, target = _derivative(V, proxy)
+    source, public = ElementBasis(V), PublicSpace(target)
+    rows, columns, parts = public.basis.layout, source.layout, []
+    seen = np.zeros(rows.halo.size, bool)
+    share = rows.share
+    for cells in target.domain.chunks(max(matrix.size // 32, 1)):
+        local = np.broadcast_to(public.matrices(cells) @ matrix, (len(cells), *matrix.shape)).copy()
+        local = source.transform("T_apply", local.swapaxes(1, 2), cells).swapaxes(1, 2)
+        local = public.basis.transform("Tt_inv_apply", local, cells)
+        local[np.abs(local) < 1e-12 * np.abs(local).max(axis=(1, 2), keepdims=True)] = 0
+        # Cells agree on the rows that they share, so each rank takes a row from one of them.
+        indices = rows.codes[cells] >> 1
+        weights = np.zeros(indices.size)
+        unique, first = np.unique(indices, return_index=True)
+        weights[first], seen[unique] = share[unique] * ~seen[unique], True
+        local *= weights.reshape(*indices.shape, 1)
+        parts.append(sparse.cell_triplets(rows.codes[cells], columns.codes[cells], local))
+    shape = (rows.halo.size, columns.halo.size)
+    return sparse.to_petsc(sparse.from_triplets(parts, shape), rows.halo, columns.halo)
+
+
+def coderivative(
+    u: fem.Function, *, coefficient: Value = None, proxy: str | None = None
+) -> fem.Function:
+    """The σ in Q̃_r Λ^(k-1) with ⟨coefficient σ, τ⟩_h = ⟨u, dτ⟩ for all τ, with no global solve.
+
+    Args:
+        u: A Function in Q_r^- Λ^k, with k ≥ 1.
+        coefficient: A positive scalar or tensor; 1 by default.
+        proxy: For k = n = 2, "hcurl" gives the curl of u in place of the H(div) field -grad u.
+    """
+    V = _space_of(u)
+    domain, kind = _inspect(V)
+    n, k, r = kind.n, kind.k, kind.r
+    if k == 0:
+        raise ValueError("A 0-form has no coderivative: k must be at least 1.")
+    if kind.family != "trimmed":
+        raise ValueError("The coderivative needs u in Q_r^- Λ^k. Use trim(u) to get there.")
+    check_proxy(n, k - 1, proxy)
+    shapes = coefficient_shapes(len(reference.components(n, k - 1)))
+    field = Field(domain, 1.0 if coefficient is None else coefficient, "coefficient", shapes)
+    lower = InnerProduct(proxy_of(n, k - 1, proxy or "hdiv"), field)
+    middle = InnerProduct(
+        "pressure" if k == n else proxy_of(n, k, kind.proxy), Field(domain, 1.0, "1", [()])
+    )
+    operator = Condensed(Laplacian(domain, k, lower, middle, None, np.zeros_like(domain.exterior)), r)
+    sigma = operator.sigma(PublicSpace(operator.space, V).vector(u))
+    assert operator.inverse_mass is not None and sigma is not None
+    return operator.inverse_mass.blocks.function(sigma, f"delta_{u.name}")

@@ -1,0 +1,233 @@
+"""Where each cell's DOFs lie in a distributed vector, and with which signs."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from basix_qtilde.kernels.reference import Axes, components, dof_table
+from basix_qtilde.operators.parallel import Halo
+
+Cells = np.ndarray | slice
+
+
+class Layout:
+    """A signed map from the DOFs of the owned cells to a local vector.
+
+    Attributes:
+        codes: Twice the index, plus one for a minus sign; shape (cells, DOFs in reference order).
+    """
+
+    def __init__(self, halo: Halo, codes: np.ndarray) -> None:
+        self.halo, self.codes = halo, np.ascontiguousarray(codes, np.int32)
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(self.halo.size)
+
+    def gather(self, x: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
+        """Each cell's own view of x; shape (cells, DOFs)."""
+        codes = self.codes[cells]
+        return x[codes >> 1] * signs(codes)
+
+    def add(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
+        """Add cell vectors to this rank's x."""
+        codes = self.codes[cells]
+        np.add.at(x, (codes >> 1).ravel(), (values * signs(codes)).ravel())
+
+    def put(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
+        """Store cell vectors that agree where cells meet. Call `settle` after the last."""
+        codes = self.codes[cells]
+        x[codes >> 1] = values * signs(codes)
+
+    def settle(self, x: np.ndarray) -> np.ndarray:
+        """Complete a vector that is right on each rank's own cells, in place."""
+        if self.halo.comm.size > 1:
+            x *= self.share
+        return self.halo.sum(x)
+
+    @functools.cached_property
+    def share(self) -> np.ndarray:
+        """One over the number of ranks whose cells hold a DOF, or zero if ours do not.
+
+        On a submesh the owner need not be among those ranks.
+        """
+        held = self.zeros()
+        held[self.codes >> 1] = 1
+        return held / np.maximum(self.halo.sum(held.copy()), 1)
+
+
+class Mean:
+    """Builds a vector from values on some cells' DOFs. Where cells disagree it takes their mean."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._sum, self._count = layout, layout.zeros(), layout.zeros()
+
+    def add(self, cells: np.ndarray, dofs: np.ndarray, values: np.ndarray) -> None:
+        codes = self._layout.codes[cells[:, None], dofs]
+        np.add.at(self._sum, (codes >> 1).ravel(), (values * signs(codes)).ravel())
+        np.add.at(self._count, (codes >> 1).ravel(), 1.0)
+
+    def result(self) -> np.ndarray:
+        halo = self._layout.halo
+        return halo.sum(self._sum) / np.maximum(halo.sum(self._count), 1)
+
+
+def signs(codes: np.ndarray) -> np.ndarray:
+    return 1 - 2 * (codes & 1)
+
+
+@functools.cache
+def reference_entities(n: int) -> list[list[list[int]]]:
+    """The vertices of each entity of the cell. Bit a of a vertex's number is its coordinate a."""
+    return basix.topology(basix.CellType.quadrilateral if n == 2 else basix.CellType.hexahedron)
+
+
+def _entity_dofs(d: int, k: int, r: int, nodal: bool) -> list[tuple[Axes, Axes]]:
+    """The DOFs that belong to a d-cube and not to its boundary, in the element's order."""
+    return [
+        (sigma, index)
+        for sigma, index in dof_table(d, k, r, nodal)
+        if all(0 < i < r for axis, i in enumerate(index) if axis not in sigma)
+    ]
+
+
+@functools.cache
+def _columns(n: int, k: int, r: int, nodal: bool, vertices: Axes) -> np.ndarray:
+    """Where the DOFs of the entity with these vertices stand among the cell's."""
+    axes = [axis for axis in range(n) if (vertices[0] ^ vertices[-1]) >> axis & 1]
+    numbers = {dof: number for number, dof in enumerate(dof_table(n, k, r, nodal))}
+    columns = []
+    for sigma, index in _entity_dofs(len(axes), k, r, nodal):
+        full = [r * (vertices[0] >> axis & 1) for axis in range(n)]
+        for axis, i in zip(axes, index, strict=True):
+            full[axis] = i
+        columns.append(numbers[tuple(axes[a] for a in sigma), tuple(full)])
+    return np.array(columns, int)
+
+
+@functools.cache
+def _symmetries(d: int, k: int, r: int, nodal: bool) -> np.ndarray:
+    """For each of `Numbering._orientation`'s values, the codes of an entity's DOFs within it."""
+    dofs = _entity_dofs(d, k, r, nodal)
+    numbers = {dof: number for number, dof in enumerate(dofs)}
+    table = []
+    for order, origin in itertools.product(itertools.permutations(range(d)), range(2**d)):
+        row = []
+        for sigma, index in dofs:
+            last = [r - (axis in sigma and not nodal) for axis in range(d)]
+            flipped = [last[a] - index[a] if origin >> a & 1 else index[a] for a in range(d)]
+            image = [order.index(axis) for axis in sigma]
+            flips = sum(origin >> axis & 1 for axis in sigma) + (image != sorted(image))
+            row.append(
+                2 * numbers[tuple(sorted(image)), tuple(flipped[a] for a in order)] + flips % 2
+            )
+        table.append(row)
+    return np.array(table, np.int32)
+
+
+class Numbering:
+    """Builds layouts from a mesh's topology."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._comm, self._topology, self._n = mesh.comm, mesh.topology, mesh.topology.dim
+        self._count = self._topology.index_map(self._n).size_local
+        self._orientations: dict[Axes, np.ndarray] = {}
+        self._trimmed: dict[tuple[int, int], Layout] = {}
+
+    def entities(self, d: int) -> np.ndarray:
+        """The entities of dimension d of each owned cell; shape (cells, entities)."""
+        if d == self._n:
+            return np.arange(self._count, dtype=np.int32)[:, None]
+        self._topology.create_entities(d)
+        links = self._topology.connectivity(self._n, d).array
+        return links.reshape(-1, len(reference_entities(self._n)[d]))[: self._count]
+
+    def halo(self, d: int) -> Halo:
+        self._topology.create_entities(d)
+        return Halo(self._comm, self._topology.index_map(d))
+
+    @functools.cached_property
+    def _global_vertices(self) -> np.ndarray:
+        return self.halo(0).global_indices()[self.entities(0).T]
+
+    def _orientation(self, vertices: Axes) -> np.ndarray:
+        """How each cell sees an edge or a face: the corner of its origin, plus 4 if axes swap.
+
+        As in DOLFINx's ``cell_permutation_info``, an entity starts at its lowest global vertex
+        and runs first to the lower neighbour. Reading that from the vertices saves creating the
+        edges of a mesh whose DOFs are all on facets.
+        """
+        if vertices not in self._orientations:
+            v = [self._global_vertices[vertex] for vertex in vertices]
+            if len(v) == 2:
+                value = (v[1] < v[0]).astype(np.int8)
+            else:
+                lowest = np.minimum(np.minimum(v[0], v[1]), np.minimum(v[2], v[3]))
+                value = np.zeros(self._count, np.int8)
+                for i in range(4):
+                    value += (v[i] == lowest) * (i + 4 * (v[i ^ 2] < v[i ^ 1]).view(np.int8))
+            self._orientations[vertices] = value
+        return self._orientations[vertices]
+
+    def _codes(
+        self, k: int, r: int, nodal: bool, locate: Callable[[int, int, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """``locate(d, entity, codes)`` turns codes within an entity to codes in the vector."""
+        parts, columns = [], []
+        for d in range(k, self._n + 1):
+            for number, entity in enumerate(map(tuple, reference_entities(self._n)[d])):
+                own = _columns(self._n, k, r, nodal, entity)
+                if own.size and 0 < d < self._n:
+                    within = _symmetries(d, k, r, nodal).take(self._orientation(entity), axis=0)
+                else:
+                    within = 2 * np.arange(own.size, dtype=np.int32)[None]
+                if own.size:
+                    parts.append(locate(d, number, within))
+                    columns.append(own)
+        return np.hstack(parts).take(np.argsort(np.concatenate(columns)), axis=1)
+
+    def of_dofmap(
+        self, halo: Halo, dofmap: np.ndarray, entity_dofs: list[list[list[int]]], k: int, r: int
+    ) -> Layout:
+        """The layout of DOLFINx's own vectors for nodal Q̃_r Λ^k, with 0 < k < n."""
+        rows = dofmap.shape[1] * np.arange(self._count)[:, None]
+
+        def locate(d: int, entity: int, within: np.ndarray) -> np.ndarray:
+            return 2 * dofmap.take(rows + entity_dofs[d][entity][0] + (within >> 1)) + (within & 1)
+
+        return Layout(halo, self._codes(k, r, True, locate))
+
+    def trimmed(self, k: int, r: int) -> Layout:
+        """A layout for the k-faces of the Lobatto sub-grid. For k = 0 they are the mesh nodes."""
+        if (k, r) not in self._trimmed:
+            self._trimmed[k, r] = self._number_trimmed(k, r)
+        return self._trimmed[k, r]
+
+    def _number_trimmed(self, k: int, r: int) -> Layout:
+        widths = {
+            d: width
+            for d in range(k, self._n + 1)
+            if (width := len(components(d, k)) * r**k * (r - 1) ** (d - k))
+        }
+        halos = {d: self.halo(d) for d in widths}
+        owned = sum(halos[d].owned * width for d, width in widths.items())
+        start = self._comm.exscan(owned) or 0
+        first, ghosts, owners = {}, [np.empty(0, int)], [np.empty(0, int)]
+        next_owned, next_ghost = 0, owned
+        for d, width in widths.items():
+            halo = halos[d]
+            first[d] = next_owned + width * np.arange(halo.owned)
+            next_owned += width * halo.owned
+            if d < self._n:  # ghost cells take no part
+                remote = halo.extend(start + first[d])[halo.owned :]
+                ghosts.append((remote[:, None] + np.arange(width)).ravel())
+                owners.append(np.repeat(halo.index_map.owners, width))
+                first[d] = np.append(first[d], next_ghost + width * np.arange(len(remote)))
+                next_ghost += width * len(remote)
+        starts = {d: 2 * first[d].astype(np.int32)[self.entities(d)] for d in widths}
+        codes = self._codes(k, r, False, lambda d, i, within: starts[d][:, i, None] + within)
+        halo = Halo.create(self._comm, owned, np.concatenate(ghosts), np.concatenate(owners))
+        return Layout(halo, codes)

@@ -1,0 +1,93 @@
+"""The lumped mass matrix and its exact inverse, as users see them."""
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.common import Timer
+from dolfinx.mesh import MeshTags
+from petsc4py import PETSc
+
+from basix_qtilde.operators import sparse
+from basix_qtilde.operators.blocks import NodeBlocks, volume_term
+from basix_qtilde.operators.domain import Domain
+from basix_qtilde.operators.fields import Field, Value, coefficient_shapes
+from basix_qtilde.operators.nodal import NodalSpace
+from basix_qtilde.operators.parallel import Delivery, together
+from basix_qtilde.operators.products import InnerProduct
+
+
+class LumpedMass:
+    """The matrix of ``inner(coefficient * u, v) * lumped_dx(V)``, stored as its node blocks.
+
+    Args:
+        V: A space of nodal Q̃_r Λ^k elements.
+        coefficient: A positive scalar, diagonal or symmetric tensor; 1 by default. It is read
+            once, here, and from each cell's own side of a jump.
+        cell_tags: For a coefficient given as a dict by cell tag.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, coefficient: Value = None, *, cell_tags: MeshTags | None = None
+    ) -> None:
+        with Timer("qtilde: lumped mass"):
+            domain = Domain(V.mesh)
+            space = NodalSpace(domain, V)
+            value = 1.0 if coefficient is None else coefficient
+            field = Field(domain, value, "coefficient", coefficient_shapes(space.m), cell_tags)
+            term = volume_term(space, InnerProduct(space.proxy, field))
+            self._blocks = blocks = NodeBlocks(space, [[term]], try_diagonal=space.m == 1)
+            self._inverse = blocks.matrices[0].copy()
+            blocks.pattern.invert(self._inverse, np.ones(blocks.halo.owned, bool))
+
+    def matrix(self) -> PETSc.Mat:
+        """A new assembled matrix M, in V's numbering."""
+        return self._to_petsc(self._blocks.matrices[0])
+
+    def inverse(self) -> PETSc.Mat:
+        """A new assembled matrix M⁻¹, with the sparsity of M."""
+        return self._to_petsc(self._inverse)
+
+    def solve(
+        self, b: PETSc.Vec | la.Vector | fem.Function | np.ndarray
+    ) -> PETSc.Vec | la.Vector | fem.Function | np.ndarray:
+        """M⁻¹ b, as a new object of b's kind.
+
+        Only the owned entries of b are read, so add its ghosts to their owners after assembly.
+        """
+        blocks, halo = self._blocks, self._blocks.space.layout.halo
+        vector = b.x if isinstance(b, fem.Function) else b
+        with together(halo.comm):
+            values = vector.array_r if isinstance(b, PETSc.Vec) else getattr(vector, "array", vector)
+            if np.shape(values) not in ((halo.owned,), (halo.size,)):
+                raise ValueError(
+                    f"b has the shape {np.shape(values)} on a rank that owns {halo.owned} DOFs."
+                )
+            if np.iscomplexobj(values) or not np.isfinite(values[: halo.owned]).all():
+                raise ValueError("b has NaN, infinite or complex entries.")
+        x = blocks.vector(halo.extend(np.asarray(values[: halo.owned], float)))
+        blocks.pattern.multiply(self._inverse, x)
+        solution = blocks.function(blocks.halo.forward(x), "f")
+        if isinstance(b, PETSc.Vec):
+            result = b.duplicate()
+            with result.localForm() as local:
+                target = local if local.handle else result
+                target.array[:] = solution.x.array[: target.getLocalSize()]
+            return result
+        if isinstance(b, fem.Function | la.Vector):
+            return solution if isinstance(b, fem.Function) else solution.x
+        return solution.x.array[: len(values)]
+
+    def _to_petsc(self, values: np.ndarray) -> PETSc.Mat:
+        blocks, halo = self._blocks, self._blocks.space.layout.halo
+        numbers = np.rint(blocks.vector(halo.global_indices().astype(float))).astype(PETSc.IntType)
+        entries = blocks.pattern.to_sparse(values)
+        data, rows, columns = entries.data, numbers[entries.row], numbers[entries.col]
+        if halo.comm.size > 1:  # a node's DOFs can have other owners than the node
+            ends = np.cumsum(halo.comm.allgather(halo.owned))
+            away = (rows < halo.start) | (rows >= halo.start + halo.owned)
+            delivery = Delivery(halo.comm, np.searchsorted(ends, rows[away], side="right"))
+            data, rows, columns = (
+                np.append(array[~away], delivery.send(array[away])) for array in (data, rows, columns)
+            )
+        shape = (halo.owned, halo.index_map.size_global)
+        local = sparse.from_triplets([(data, rows - halo.start, columns)], shape)
+        return sparse.owned_rows(local, halo.owned, halo.comm)

@@ -1,0 +1,120 @@
+"""Collective errors, and the exchange of values between the owners of indices and their ghosts."""
+
+import functools
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.common import IndexMap
+from dolfinx.cpp.common import Scatterer
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the body raises on any. The body must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    if comm.rank == first and error is not None:
+        comm.bcast(_portable(error), root=first)
+        raise error
+    raise comm.bcast(None, root=first)
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The sum of an array over all ranks."""
+    result = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
+    """Whether any flag is set on any rank."""
+    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+
+class Delivery:
+    """Rows of data on their way to the given ranks, for set-up work along the ranks' borders."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        counts = np.bincount(destinations, minlength=comm.size)
+        self._sent = np.cumsum(counts)[:-1]
+        self._received = np.cumsum(comm.alltoall(counts.tolist()))[:-1]
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Deliver one row a destination, and return the rows that arrive here."""
+        return np.concatenate(self._comm.alltoall(np.split(rows[self._order], self._sent)))
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Answer each row that arrived, and return the answers to ours."""
+        answers = np.concatenate(self._comm.alltoall(np.split(rows, self._received)))
+        return answers[np.argsort(self._order)]
+
+
+class Halo:
+    """An index map with its exchanges. A local vector holds the owned entries, then the ghosts."""
+
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap) -> None:
+        self.comm, self.index_map = comm, index_map
+        self.owned: int = index_map.size_local
+        self.size: int = self.owned + index_map.num_ghosts
+        self.start: int = index_map.local_range[0]
+
+    @classmethod
+    def create(cls, comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> "Halo":
+        ghosts, owners = ghosts.astype(np.int64), owners.astype(np.int32)
+        return cls(comm, IndexMap(comm, int(owned), ghosts, owners, 1729))
+
+    @functools.cached_property
+    def _scatterer(self) -> Scatterer:
+        return Scatterer(self.index_map, 1)
+
+    def global_indices(self) -> np.ndarray:
+        return np.concatenate([self.start + np.arange(self.owned), self.index_map.ghosts])
+
+    def owners(self, ghosts: np.ndarray) -> np.ndarray:
+        """The ranks that own these local ghost indices."""
+        return self.index_map.owners[ghosts - self.owned]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        """Copy the owners' entries to the ghosts, in place."""
+        if self.comm.size > 1:
+            self._scatterer.scatter_fwd(x[: self.owned], x[self.owned :])
+        return x
+
+    def reverse(self, x: np.ndarray) -> np.ndarray:
+        """Add the ghosts' entries to the owners', in place."""
+        if self.comm.size > 1:
+            self._scatterer.scatter_rev(x[: self.owned], x[self.owned :])
+        return x
+
+    def sum(self, x: np.ndarray) -> np.ndarray:
+        """Give every copy of an entry the sum of all its copies, in place."""
+        return self.forward(self.reverse(x))
+
+    def extend(self, owned: np.ndarray) -> np.ndarray:
+        """A new local vector from its owned entries."""
+        return self.forward(np.concatenate([owned, np.zeros(self.size - self.owned, owned.dtype)]))
+
+    def mark(self, indices: np.ndarray) -> np.ndarray:
+        """A local mask of the indices that any rank names."""
+        marks = np.zeros(self.size, np.float32)
+        marks[indices] = 1
+        return self.sum(marks) > 0

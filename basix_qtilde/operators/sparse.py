@@ -1,0 +1,86 @@
+"""Sparse matrices from cell matrices, and PETSc matrices from each rank's contribution."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from basix_qtilde.operators.layout import Layout, signs
+from basix_qtilde.operators.parallel import Delivery, Halo
+
+
+def from_triplets(
+    parts: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> sp.csr_array:
+    """The sum of several (values, rows, columns)."""
+    empty = (np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))
+    values, rows, columns = (np.concatenate(part, axis=None) for part in zip(empty, *parts, strict=True))
+    return sp.csr_array((values, (rows, columns)), shape=shape)
+
+
+def cell_triplets(
+    rows: np.ndarray, columns: np.ndarray, matrices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The non-zeros of matrices (cells, i, j) at the signed codes (cells, i) and (cells, j)."""
+    cell, i, j = np.nonzero(matrices)
+    rows, columns = rows[cell, i], columns[cell, j]
+    return matrices[cell, i, j] * signs(rows ^ columns), rows >> 1, columns >> 1
+
+
+def conforming(rows: Layout, columns: Layout, matrix: sp.csr_array) -> PETSc.Mat:
+    """The operator that is ``matrix`` on every cell, where cells agree on the rows they share."""
+    holder = np.full(rows.halo.size, -1)
+    holder[rows.codes.ravel() >> 1] = np.arange(rows.codes.size)
+    held = np.flatnonzero(holder >= 0)
+    cells, dofs = np.divmod(holder[held], rows.codes.shape[1])
+    part = sp.csr_array(matrix[dofs] if len(dofs) else (0, matrix.shape[1]))
+    lengths = np.diff(part.indptr)
+    codes = columns.codes[np.repeat(cells, lengths), part.indices]
+    weights = np.repeat(signs(rows.codes[cells, dofs]) * rows.share[held], lengths)
+    triplet = (part.data * weights * signs(codes), np.repeat(held, lengths), codes >> 1)
+    shape = (rows.halo.size, columns.halo.size)
+    return to_petsc(from_triplets([triplet], shape), rows.halo, columns.halo)
+
+
+def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
+    """The sum over the ranks of matrices on local indices."""
+    local, comm = sp.csr_array(local), rows.comm
+    if comm.size > 1:
+        indices = columns.global_indices().astype(PETSc.IntType)[local.indices]
+        shape = (rows.owned, columns.index_map.size_global)
+        split = local.indptr[rows.owned]
+        ghosts = rows.owned + np.repeat(
+            np.arange(local.shape[0] - rows.owned), np.diff(local.indptr[rows.owned :])
+        )
+        delivery = Delivery(comm, rows.owners(ghosts))
+        received = (
+            delivery.send(local.data[split:]),
+            delivery.send(rows.index_map.ghosts[ghosts - rows.owned]) - rows.start,
+            delivery.send(indices[split:]),
+        )
+        own = (local.data[:split].copy(), indices[:split], local.indptr[: rows.owned + 1])
+        local = sp.csr_array(own, shape=shape)
+        local.sum_duplicates()
+        local = local + from_triplets([received], shape)
+    return owned_rows(local, columns.owned, comm)
+
+
+def owned_rows(rows: sp.csr_array, owned_columns: int, comm: object) -> PETSc.Mat:
+    """A PETSc matrix from this rank's rows, with global column indices."""
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    sizes = ((rows.shape[0], None), (owned_columns, None))
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:
+    rows = np.arange(halo.owned + 1)
+    shape = (halo.owned, halo.index_map.size_global)
+    matrix = sp.csr_array((owned, halo.start + rows[:-1], rows), shape=shape)
+    return owned_rows(matrix, halo.owned, halo.comm)
+
+
+def wrap(owned: np.ndarray, halo: Halo) -> PETSc.Vec:
+    """A PETSc vector that shares this memory."""
+    return PETSc.Vec().createWithArray(owned, (halo.owned, None), comm=halo.comm)
