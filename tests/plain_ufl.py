@@ -2,10 +2,9 @@
 
 import math
 
-import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 # The checks are small, so the time that counts is the C compiler's.
@@ -63,10 +62,6 @@ def random_function(V, seed=0):
     return u
 
 
-def gauss_rule(mesh, points):
-    return basix.make_quadrature(mesh.basix_cell(), 2 * points - 1)
-
-
 def tensor(x, n, m=None):
     """A smooth, full, positive definite coefficient for m components. x is UFL's or NumPy's."""
     if m == 1:
@@ -75,3 +70,38 @@ def tensor(x, n, m=None):
     rows = [[2 + x[1] ** 2, a, b], [a, 1 + x[0], -a], [b, -a, 3 - x[n - 1]]]
     rows = [row[:n] for row in rows[:n]]
     return np.array(rows) if isinstance(x, np.ndarray) else ufl.as_matrix(rows)
+
+
+def norms(mesh, expressions, points):
+    """Several L2 norms from one compiled form. `points` may also be a measure."""
+    measure = dx(mesh, points) if isinstance(points, int) else points
+    pick = fem.Constant(mesh, np.zeros(len(expressions)))
+    squares = sum(pick[i] * ufl.inner(e, e) for i, e in enumerate(expressions))
+    compiled, result = form(squares * measure), []
+    for pick.value[:] in np.eye(len(expressions)):
+        result.append(math.sqrt(mesh.comm.allreduce(fem.assemble_scalar(compiled))))
+    return np.array(result)
+
+
+def residual(expression, skip=None):
+    """The largest entry of an assembled linear form, off the DOFs in `skip`."""
+    vector = fem.assemble_vector(form(expression))
+    vector.scatter_reverse(la.InsertMode.add)
+    if skip is not None:
+        vector.array[skip] = 0
+    return la.norm(vector, la.Norm.linf)
+
+
+def box_mode(x, n, k):
+    """A k-form that meets the natural conditions on the unit box, and is not harmonic."""
+    if k in (0, n):
+        return math.prod((ufl.sin if k else ufl.cos)(np.pi * x[i]) for i in range(n))
+    own, other = (ufl.sin, ufl.cos) if k == 1 else (ufl.cos, ufl.sin)
+    factors = [[(own if i == c else other)(np.pi * x[i]) for i in range(n)] for c in range(n)]
+    return ufl.as_vector([(c + 1) * math.prod(row) for c, row in enumerate(factors)])
+
+
+def generic_form(x, n, k):
+    """A k-form that meets no boundary condition."""
+    parts = [ufl.sin(1 + c + (c + 1) * x[0] + x[1] - 0.5 * (n - 2) * x[n - 1]) for c in range(n)]
+    return parts[0] if k in (0, n) else ufl.as_vector(parts)

@@ -9,7 +9,6 @@ import pytest
 import ufl
 from dolfinx import fem, la
 from dolfinx import mesh as dmesh
-from dolfinx.fem import petsc
 
 import basix_qtilde as qt
 import plain_ufl as plain
@@ -73,7 +72,9 @@ def test_lumped_mass_on_curved_cells_with_every_kind_of_coefficient():
     C = np.array([[2.0, 0.5], [0.5, 1.0]])
     u, v, constant = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(mesh, C)
     expected = plain.matrix(ufl.inner(constant * u, v) * qt.lumped_dx(V))
-    functions = [fem.Function(fem.functionspace(mesh, (f, p, (2, 2)))) for f, p in (("DG", 0), ("Q", 1))]
+    functions = [
+        fem.Function(fem.functionspace(mesh, (f, p, (2, 2)))) for f, p in (("DG", 0), ("Q", 1))
+    ]
     for function in functions:
         function.x.array.reshape(-1, 4)[:] = C.ravel()
 
@@ -138,8 +139,7 @@ def test_derivative(n, k, r, proxy):
         # For k + 1 = n it is a projection, so compare moments.
         v = ufl.TestFunction(du.function_space)
         error = ufl.inner(du - plain.d(u, n, k, proxy), v) * plain.dx(mesh, r + 1)
-        moments = petsc.assemble_vector(plain.form(error))
-        assert moments.norm() < 1e-9
+        assert plain.residual(error) < 1e-9
         assert plain.distance(qt.derivative(qt.trim(u)), du) < 1e-11
         D = qt.derivative_matrix(u.function_space)
         assert (D @ u.x.petsc_vec - du.x.petsc_vec).norm() < 1e-11 * du.x.petsc_vec.norm()
@@ -175,7 +175,7 @@ def test_trim_is_the_canonical_interpolant(n, k, r, dofs):
         assert plain.distance(trimmed, expected) < 1e-11
     else:
         error = (trimmed - u) * ufl.TestFunction(trimmed.function_space) * ufl.dx
-        assert petsc.assemble_vector(plain.form(error)).norm() < 1e-12
+        assert plain.residual(error) < 1e-12
 
 
 @pytest.mark.parametrize(("n", "k", "r", "proxy"), [s for s in SPACES if s[1] < s[0]])
@@ -186,9 +186,7 @@ def test_coderivative(n, k, r, proxy):
         tau = ufl.TestFunction(sigma.function_space)
         residual = ufl.inner(sigma, tau) * qt.lumped_dx(sigma.function_space)
         residual -= ufl.inner(u, plain.d(tau, n, k, proxy)) * plain.dx(mesh, r + 2)
-        vector = fem.assemble_vector(plain.form(residual))
-        vector.scatter_reverse(la.InsertMode.add)
-        assert la.norm(vector) < 1e-10 * la.norm(u.x)
+        assert plain.residual(residual) < 1e-10 * la.norm(u.x)
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 1), (2, 2), (3, 2), (3, 3)])

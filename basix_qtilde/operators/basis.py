@@ -101,10 +101,11 @@ class PublicSpace:
             return (np.linalg.solve(matrices, values) if back else matrices @ values)[..., 0]
         if self.space.averaged:
             values = values * self.space.domain.orientation[cells, None]
-        return values @ (self._inverse if back else self._matrix).T
+        return values @ (self.inverse if back else self._matrix).T
 
     @functools.cached_property
-    def _inverse(self) -> np.ndarray:
+    def inverse(self) -> np.ndarray:
+        """From element to sub-grid coefficients, on the reference cell."""
         return np.linalg.inv(self._matrix)
 
     def function(self, x: np.ndarray, name: str) -> fem.Function:
@@ -124,5 +125,7 @@ class PublicSpace:
         """The local sub-grid vector of a Function in V."""
         values, x = local_values(u), self.space.layout.zeros()
         for cells in self.space.domain.chunks(self.space.dofs):
-            self.space.layout.put(x, cells, self._convert(cells, self.basis.read(values, cells), True))
+            self.space.layout.put(
+                x, cells, self._convert(cells, self.basis.read(values, cells), True)
+            )
         return self.space.layout.settle(x)

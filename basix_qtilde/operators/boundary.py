@@ -67,7 +67,9 @@ def tag_list(tags: object) -> list:
     return [] if tags is None else [tags]
 
 
-def each_side(domain: Domain, facets: Facets, points: int) -> Iterator[tuple[int, Side, np.ndarray]]:
+def each_side(
+    domain: Domain, facets: Facets, points: int
+) -> Iterator[tuple[int, Side, np.ndarray]]:
     """Chunks of the cells that have each side among the facets, with the side and its number."""
     for number, side in enumerate(domain.sides):
         for cells in domain.chunks(points, np.flatnonzero(facets[:, number])):

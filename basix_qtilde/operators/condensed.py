@@ -79,6 +79,9 @@ class InverseMass:
         x[:owned] -= self._coupling @ trace[:owned]
         return self.solve(x) + trace
 
+    def matrix(self) -> PETSc.Mat:
+        return self.blocks.to_petsc(self.values)
+
     def diagonal(self) -> np.ndarray:
         """The diagonal of M⁻¹, as a local vector."""
         return self.blocks.halo.extend(self.blocks.pattern.diagonal(self.values))
@@ -117,24 +120,27 @@ class Condensed:
         nodal = self.inverse_mass.layout.codes if self.inverse_mass else None
         sizes = (self.domain.n, self.k, self.r)
         with together(self.comm), Timer("qtilde: load kernels"):
-            return CellKernels(*sizes, self.rule, self.space.layout.codes, nodal, self.space.averaged)
+            return CellKernels(
+                *sizes, self.rule, self.space.layout.codes, nodal, self.space.averaged
+            )
 
-    def sigma(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray | None:
-        """M⁻¹ Dᵀ W u for a local vector u, as a local vector; None for k = 0."""
-        if self.inverse_mass is None:
-            return None
-        if out is None:
-            out = self.inverse_mass.layout.zeros()
-        else:
-            out.fill(0)
+    @property
+    def inverse(self) -> InverseMass:
+        """M⁻¹, for k > 0."""
+        assert self.inverse_mass is not None
+        return self.inverse_mass
+
+    def sigma(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """M⁻¹ Dᵀ W u for a local vector u, as a local vector."""
+        out = np.empty(self.inverse.layout.halo.size) if out is None else out
+        out.fill(0)
         self.kernels.adjoint(self.pairing, u, out)
-        return self.inverse_mass.solve(out)
+        return self.inverse.solve(out)
 
-    def derivative(self, sigma: np.ndarray | None) -> np.ndarray:
+    def derivative(self, sigma: np.ndarray) -> np.ndarray:
         """D σ, as a local vector."""
         y = self.space.layout.zeros()
-        if sigma is not None:
-            self.kernels.derivative(sigma, y)
+        self.kernels.derivative(sigma, y)
         return self.space.layout.settle(y)
 
     def balance(
@@ -153,7 +159,7 @@ class Condensed:
         self._u[: self.halo.owned] = x
         self._u[self.fixed] = 0
         u = self.halo.forward(self._u)
-        return self.balance(self.sigma(u, self._sigma), u, self._y)
+        return self.balance(self.sigma(u, self._sigma) if self.k else None, u, self._y)
 
     def mass(self, x: np.ndarray, metric: Metric | None = None) -> np.ndarray:
         """The free rows of W x, by default with the inner product of u."""
@@ -182,7 +188,9 @@ class Condensed:
                 diagonal *= space.mass_diagonal(self.pairing, self.rule) ** 2
         if self.upper:
             upper, sums = self._upper_space(), space.layout.zeros()
-            entries = upper.cell_diagonals(self.upper, self.rule) @ abs(reference.incidence(n, k, r))
+            entries = upper.cell_diagonals(self.upper, self.rule) @ abs(
+                reference.incidence(n, k, r)
+            )
             np.add.at(sums, space.layout.codes.ravel() >> 1, entries.ravel())
             diagonal += self.halo.sum(sums)
         if self.zeroth:
@@ -191,9 +199,8 @@ class Condensed:
 
     def nodal_derivative_matrix(self) -> PETSc.Mat:
         """D, assembled."""
-        assert self.inverse_mass is not None
         local = reference.nodal_derivative(self.domain.n, self.k - 1, self.r)
-        return sparse.conforming(self.space.layout, self.inverse_mass.layout, local)
+        return sparse.conforming(self.space.layout, self.inverse.layout, local)
 
     def assemble(self, diagonal: np.ndarray, shift: float = 0.0) -> PETSc.Mat:
         """S + shift W + diag(diagonal), as a sparse matrix."""
@@ -202,7 +209,7 @@ class Condensed:
             coupling = self.nodal_derivative_matrix()
             if self.pairing:
                 coupling = space.mass_matrix(self.pairing, self.rule).matMult(coupling)
-            inverse = self.inverse_mass.blocks.to_petsc(self.inverse_mass.values)
+            inverse = self.inverse.matrix()
             terms.append(coupling.matMult(inverse).matMult(coupling.transpose(PETSc.Mat())))
         if self.upper:
             upper = self._upper_space()

@@ -38,7 +38,9 @@ def _projection(V: fem.FunctionSpace, kind: ElementKind) -> np.ndarray:
     return reference.projection(n, k, r) @ values.transpose(2, 0, 1).reshape(-1, values.shape[1])
 
 
-def _map_cells(u: fem.Function, matrix: np.ndarray, target: TrimmedSpace, name: str) -> fem.Function:
+def _map_cells(
+    u: fem.Function, matrix: np.ndarray, target: TrimmedSpace, name: str
+) -> fem.Function:
     basis, values, x = ElementBasis(u.function_space), local_values(u), target.layout.zeros()
     for cells in target.domain.chunks(target.dofs):
         local = basis.read(values, cells) @ matrix.T
@@ -147,7 +149,8 @@ def coderivative(
     middle = InnerProduct(
         "pressure" if k == n else proxy_of(n, k, kind.proxy), Field(domain, 1.0, "1", [()])
     )
-    operator = Condensed(Laplacian(domain, k, lower, middle, None, np.zeros_like(domain.exterior)), r)
+    operator = Condensed(
+        Laplacian(domain, k, lower, middle, None, np.zeros_like(domain.exterior)), r
+    )
     sigma = operator.sigma(PublicSpace(operator.space, V).vector(u))
-    assert operator.inverse_mass is not None and sigma is not None
-    return operator.inverse_mass.blocks.function(sigma, f"delta_{u.name}")
+    return operator.inverse.blocks.function(sigma, f"delta_{u.name}")

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, reference
 from basix_qtilde.operators.layout import Numbering, reference_entities, signs
-from basix_qtilde.operators.parallel import anywhere, together
+from basix_qtilde.operators.parallel import anywhere, together, total
 
 # How a form is shown as a field. An n-form is a "density", which follows the Piola map, or a
 # "pressure", which follows the identity map.
@@ -72,6 +72,7 @@ class Domain:
         affine: Whether every cell on every rank is a parallelogram or a parallelepiped.
         orientation: The sign of each cell's Jacobian determinant.
         facet_signs: +1 where a facet's own orientation points out of the cell; (cells, 2n).
+        facet_columns: Each facet's place among the DOFs of an (n - 1)-form with r = 1.
         exterior: Whether the facet is on the boundary; (cells, 2n).
     """
 
@@ -123,6 +124,20 @@ class Domain:
         self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return float(np.linalg.norm(bounds.sum(axis=0)))
 
+    def twist(self) -> float:
+        """How far the cells' faces are from parallelograms, in cell widths; root mean square."""
+        corners = Grid.tensor(self, np.array([0.0, 1.0]))
+        sums = np.array([0.0, self.count])
+        for cells in self.chunks(2**self.n):
+            jacobians = corners.jacobians(cells)
+            centre = jacobians.mean(axis=3)
+            cofactors, determinant = _cofactors(centre)
+            change = np.einsum(
+                "iac,ibcp->abcp", cofactors / determinant, jacobians - centre[..., None]
+            )
+            sums[0] += 4 * (change**2).mean(axis=3).sum() / (self.n * (self.n - 1))
+        return float(np.sqrt(np.divide(*total(self.comm, sums))))
+
     def _all_affine(self) -> bool:
         corners = [1 << axis for axis in range(self.n)]
         defect = np.eye(self.element.dim)
@@ -138,7 +153,7 @@ class Domain:
         facets = self.numbering.trimmed(self.n - 1, 1)
         columns = [reference.trace_dofs(self.n, self.n - 1, 1, False, *s)[0] for s in self.sides]
         outward = reference.incidence(self.n, self.n - 1, 1).toarray()[0, columns].astype(np.int8)
-        codes = facets.codes.take(columns, axis=1)
+        self.facet_columns, codes = columns, facets.codes.take(columns, axis=1)
         self.facet_signs = signs(codes).astype(np.int8) * outward * self.orientation[:, None]
         balance = np.bincount(codes.ravel() >> 1, self.facet_signs.ravel(), facets.halo.size)
         balance = np.abs(facets.halo.sum(balance.astype(float))).astype(np.int8)[codes >> 1]

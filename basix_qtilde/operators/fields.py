@@ -1,5 +1,6 @@
 """Coefficients and data in every form that users give them, sampled at reference points."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -132,7 +133,9 @@ class Field:
     def reject(self, cell: int, value: np.ndarray, fault: str) -> ValueError:
         """The error for an unusable value."""
         where = self.domain.describe(cell)
-        return ValueError(f"{self.name} is {fault} in {where}: it is {value.tolist()}.{self.advice}")
+        return ValueError(
+            f"{self.name} is {fault} in {where}: it is {value.tolist()}.{self.advice}"
+        )
 
     def sampler(
         self, grids: Sequence[Grid], sides: Sequence[Side] | None = None, one_sided: bool = False
@@ -194,7 +197,10 @@ class Field:
             value = ufl.replace(value, {ufl.FacetNormal(mesh): normal / ufl.sqrt(normal**2)})
         points = np.concatenate([grid.points for grid in grids])
         ends = np.cumsum([0, *(len(grid.points) for grid in grids)])
-        expression = fem.Expression(value, points, comm=mesh.comm, dtype=np.float64)
+        # FFCx knows points by their repr, and rounds its tables: either would lose the inset.
+        with np.printoptions(threshold=sys.maxsize, precision=17):
+            exact = {"table_rtol": 1e-14, "table_atol": 1e-14}
+            expression = fem.Expression(value, points, mesh.comm, exact, dtype=np.float64)
         mesh.topology.create_entity_permutations()  # collective, so not left to the evaluation
 
         def read(cells: np.ndarray, grid: int) -> np.ndarray:
@@ -230,6 +236,19 @@ class Field:
             return merged
 
         return sample
+
+
+class Offset(Field):
+    """A scalar field less a number, taken off before any sum can lose digits to it."""
+
+    def __init__(self, field: Field, offset: float) -> None:
+        self._field, self._offset = field, offset
+
+    def sampler(
+        self, grids: Sequence[Grid], sides: Sequence[Side] | None = None, one_sided: bool = False
+    ) -> Sampler:
+        sample = self._field.sampler(grids, sides, one_sided)
+        return lambda cells, grid: sample(cells, grid) - self._offset
 
 
 def widen(values: np.ndarray, shape: Shape) -> np.ndarray:

@@ -56,7 +56,9 @@ class LumpedMass:
         blocks, halo = self._blocks, self._blocks.space.layout.halo
         vector = b.x if isinstance(b, fem.Function) else b
         with together(halo.comm):
-            values = vector.array_r if isinstance(b, PETSc.Vec) else getattr(vector, "array", vector)
+            values = (
+                vector.array_r if isinstance(b, PETSc.Vec) else getattr(vector, "array", vector)
+            )
             if np.shape(values) not in ((halo.owned,), (halo.size,)):
                 raise ValueError(
                     f"b has the shape {np.shape(values)} on a rank that owns {halo.owned} DOFs."
@@ -86,7 +88,8 @@ class LumpedMass:
             away = (rows < halo.start) | (rows >= halo.start + halo.owned)
             delivery = Delivery(halo.comm, np.searchsorted(ends, rows[away], side="right"))
             data, rows, columns = (
-                np.append(array[~away], delivery.send(array[away])) for array in (data, rows, columns)
+                np.append(array[~away], delivery.send(array[away]))
+                for array in (data, rows, columns)
             )
         shape = (halo.owned, halo.index_map.size_global)
         local = sparse.from_triplets([(data, rows - halo.start, columns)], shape)

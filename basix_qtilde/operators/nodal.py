@@ -31,7 +31,9 @@ class NodalSpace:
             self.layout = Layout(halo, codes)
         else:
             entity_dofs = basix_element.entity_dofs
-            self.layout = domain.numbering.of_dofmap(halo, V.dofmap.list, entity_dofs, self.k, self.r)
+            self.layout = domain.numbering.of_dofmap(
+                halo, V.dofmap.list, entity_dofs, self.k, self.r
+            )
 
     @classmethod
     def create(cls, domain: Domain, k: int, r: int, proxy: Proxy) -> "NodalSpace":

@@ -64,7 +64,9 @@ class InnerProduct:
                 fault = "not symmetric positive definite" if values.ndim == 4 else "not positive"
                 raise field.reject(cells[cell], values[cell, point % values.shape[1]], fault)
             if self.factor and factor:
-                return matrices * semidefinite(self.factor, cells, factor(cells, 0))[..., None, None]
+                return (
+                    matrices * semidefinite(self.factor, cells, factor(cells, 0))[..., None, None]
+                )
             return matrices
 
         return pullback

@@ -15,7 +15,9 @@ def from_triplets(
 ) -> sp.csr_array:
     """The sum of several (values, rows, columns)."""
     empty = (np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))
-    values, rows, columns = (np.concatenate(part, axis=None) for part in zip(empty, *parts, strict=True))
+    values, rows, columns = (
+        np.concatenate(part, axis=None) for part in zip(empty, *parts, strict=True)
+    )
     return sp.csr_array((values, (rows, columns)), shape=shape)
 
 
@@ -26,6 +28,11 @@ def cell_triplets(
     cell, i, j = np.nonzero(matrices)
     rows, columns = rows[cell, i], columns[cell, j]
     return matrices[cell, i, j] * signs(rows ^ columns), rows >> 1, columns >> 1
+
+
+def pruned(matrix: np.ndarray) -> sp.csr_array:
+    """A reference matrix without the entries that are zero up to rounding."""
+    return sp.csr_array(np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(), matrix, 0))
 
 
 def conforming(rows: Layout, columns: Layout, matrix: sp.csr_array) -> PETSc.Mat:
@@ -83,4 +90,6 @@ def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:
 
 def wrap(owned: np.ndarray, halo: Halo) -> PETSc.Vec:
     """A PETSc vector that shares this memory."""
-    return PETSc.Vec().createWithArray(owned, (halo.owned, None), comm=halo.comm)
+    vector = PETSc.Vec().createWithArray(owned, (halo.owned, None), comm=halo.comm)
+    vector.stateIncrease()  # else, once one norm is taken, PETSc 3.25 takes the others for zero
+    return vector

@@ -55,7 +55,9 @@ def interpolate_traces(blocks: NodeBlocks, parts: Sequence[tuple[Facets, Field]]
                 values = form[:, :, _tangential(space, side)].swapaxes(1, 2).reshape(len(cells), -1)
                 defect = trimmed.layout.gather(integrals, cells)[:, low]
                 defect -= values @ reference.projection(*sizes)[low][:, nodal].T
-                mean.add(cells, nodal, values + defect @ reference.embedding(*sizes)[nodal][:, low].T)
+                mean.add(
+                    cells, nodal, values + defect @ reference.embedding(*sizes)[nodal][:, low].T
+                )
     return mean.result()
 
 

@@ -104,7 +104,13 @@ class TrimmedSpace:
                 add(cells, self._tested(table, density))
 
     def add_boundary_load(
-        self, add: Adder, field: Field, proxy: Proxy, facets: Facets, points: int, weight: Field | None = None
+        self,
+        add: Adder,
+        field: Field,
+        proxy: Proxy,
+        facets: Facets,
+        points: int,
+        weight: Field | None = None,
     ) -> None:
         """The same for the integral of ⟨weight field, n ∧ v⟩, with a (k + 1)-form as the field."""
         domain, (nodes, weights) = self.domain, line.gauss(points)
@@ -133,15 +139,21 @@ class TrimmedSpace:
         for facets, field in parts:
             sides = [None] if facets is None else domain.sides
             jobs = [job for side in sides for job in self._functionals(side, points)]
-            sample = field.sampler([job.grid for job in jobs], [job.side for job in jobs if job.side])
+            sample = field.sampler(
+                [job.grid for job in jobs], [job.side for job in jobs if job.side]
+            )
             with together(domain.comm):
                 for number, (side, component, dofs, grid, matrix) in enumerate(jobs):
                     chosen = None
                     if side and facets is not None:
                         chosen = np.flatnonzero(facets[:, domain.sides.index(side)])
                     for cells in domain.chunks(len(grid.points), chosen):
-                        form = form_components(grid.at(cells), self.proxy, sample(cells, number), side)
-                        values = np.broadcast_to(form[:, :, component], (len(cells), matrix.shape[1]))
+                        form = form_components(
+                            grid.at(cells), self.proxy, sample(cells, number), side
+                        )
+                        values = np.broadcast_to(
+                            form[:, :, component], (len(cells), matrix.shape[1])
+                        )
                         mean.add(cells, dofs, values @ matrix.T)
         return mean.result()
 
@@ -150,7 +162,9 @@ class TrimmedSpace:
         along = (line.gauss(points)[0], line.subinterval_integrals(r, points))
         across = (line.lobatto(r)[0], np.eye(r + 1))
         for component, sigma in enumerate(reference.components(n, self.k)):
-            nodes, factors = ([(along if a in sigma else across)[i] for a in range(n)] for i in (0, 1))
+            nodes, factors = (
+                [(along if a in sigma else across)[i] for a in range(n)] for i in (0, 1)
+            )
             dofs = component * size + np.arange(size)
             if side:
                 dofs = np.intersect1d(dofs, reference.trace_dofs(n, self.k, r, False, *side))

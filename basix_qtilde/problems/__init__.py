@@ -1,0 +1,1 @@
+"""Hodge Laplace, Darcy and Maxwell problems: thin layers on the same operators."""

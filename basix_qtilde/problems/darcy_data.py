@@ -1,0 +1,155 @@
+"""The boundary conditions and sources of a Darcy problem, and the loads that they give."""
+
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators.blocks import Term
+from basix_qtilde.operators.boundary import Boundary, Facets, each_side, facet_grid
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.fields import Field, Offset, Value
+from basix_qtilde.operators.nodal import NodalSpace
+from basix_qtilde.operators.parallel import together, total
+from basix_qtilde.operators.traces import (
+    boundary_term,
+    interpolate_traces,
+    natural_load,
+    node_grids,
+)
+from basix_qtilde.operators.trimmed import TrimmedSpace
+
+Wells = Sequence[tuple[Sequence[float], float]]
+
+
+class DarcyBoundary:
+    """Pressure, flux and Robin conditions.
+
+    Attributes:
+        closed: The facets whose flux is given, which are all that have no other condition.
+    """
+
+    def __init__(self, boundary: Boundary, pressure: Value, flux: Value, robin: Value) -> None:
+        self._domain = domain = boundary.domain
+        self.closed = domain.exterior.copy()
+        self._pressures: list[tuple[Facets, Field]] = []
+        self._transfers: list[tuple[Facets, Field]] = []
+        self.fluxes: list[tuple[Facets, Field]] = []
+        for kind, values in (("pressure", pressure), ("flux", flux), ("robin", robin)):
+            if not isinstance(values, Mapping):
+                values = {} if values is None else {"all": values}
+            for tag, value in values.items():
+                facets, name = boundary.claim(tag, kind), f"{kind}[{tag!r}]"
+                if kind == "flux":
+                    self.fluxes.append((facets, Field(domain, value, name, [(), (domain.n,)])))
+                    continue
+                if kind == "robin":
+                    if not isinstance(value, tuple | list) or len(value) != 2:
+                        raise ValueError(f"{name} must be a pair (transfer coefficient, pressure).")
+                    transfer, value = value
+                    self._transfers.append((facets, Field(domain, transfer, f"{name}[0]", [()])))
+                self._pressures.append((facets, Field(domain, value, name, [()])))
+                self.closed &= ~facets
+
+    def robin_terms(self, space: NodalSpace) -> list[Term]:
+        """p = g + (u · n) / α puts the product of normal fluxes, over α, in the mass."""
+        return [self._robin_term(space, facets, field) for facets, field in self._transfers]
+
+    def _robin_term(self, space: NodalSpace, facets: Facets, field: Field) -> Term:
+        sample = field.sampler(node_grids(space), self._domain.sides, one_sided=True)
+
+        def resistance(cells: np.ndarray, side: int, normals: np.ndarray) -> np.ndarray:
+            transfer = sample(cells, side)
+            if (transfer <= 0).any():
+                cell = transfer.min(axis=1).argmin()
+                raise field.reject(cells[cell], transfer[cell].min(), "not positive")
+            return normals[..., :, None] * normals[..., None, :] / transfer[..., None, None]
+
+        return boundary_term(space, facets, resistance)
+
+    def level(self) -> float | None:
+        """The middle of the range of the given pressures, if there are any."""
+        domain, bounds = self._domain, np.full(2, -np.inf)
+        centres = [facet_grid(domain, side, [np.array([0.5])] * domain.n) for side in domain.sides]
+        for facets, field in self._pressures:
+            sample = field.sampler(centres, domain.sides)
+            with together(domain.comm):
+                for number, _, cells in each_side(domain, facets, 1):
+                    values = sample(cells, number)
+                    bounds = np.maximum(bounds, [values.max(), -values.min()])
+        domain.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return float(bounds[0] - bounds[1]) / 2 if np.isfinite(bounds[0]) else None
+
+    def lift(self, operator: Condensed, level: float, gravity: Field | None) -> np.ndarray:
+        """The flux that these conditions and gravity drive when the pressure is ``level``."""
+        domain, blocks = self._domain, operator.inverse.blocks
+        parts = [(facets, Offset(field, level)) for facets, field in self._pressures]
+        load = -natural_load(blocks, parts, "pressure")
+        if gravity:  # tested against Πτ, and exactly, so that it can balance a linear pressure
+            points = operator.r + domain.element.degree // 2 + 1
+            faces = TrimmedSpace(domain, domain.n - 1, operator.r, "hdiv")
+            faces.add_load(blocks.adder(load), gravity, points)
+        return operator.inverse.lift(load, interpolate_traces(blocks, self.fluxes))
+
+    def outflow(self, operator: Condensed, points: int) -> np.ndarray:
+        """What the given fluxes take from each sub-cell, by a Gauss rule."""
+        domain, n = self._domain, self._domain.n
+        faces = TrimmedSpace(domain, n - 1, operator.r, "hdiv")
+        fluxes = faces.layout.gather(faces.interpolate(self.fluxes, points))
+        return (
+            fluxes @ reference.incidence(n, n - 1, operator.r).T * domain.orientation[:, None]
+        ).ravel()
+
+
+def parse_wells(wells: Wells, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the rates."""
+    usage = f"wells must be a list of (point, rate), with {n} coordinates and finite numbers."
+    try:
+        points = np.array([point for point, _ in wells], float)
+        rates = np.array([rate for _, rate in wells], float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(usage) from error
+    if points.ndim != 2 or points.shape[1] not in (n, 3) or rates.ndim != 1:
+        raise ValueError(usage)
+    if not (np.isfinite(points).all() and np.isfinite(rates).all()) or points[:, n:].any():
+        raise ValueError(usage)
+    return points[:, :n], rates
+
+
+def check_balance(
+    operator: Condensed,
+    pieces: sp.csc_array,
+    boundary: DarcyBoundary,
+    source: Field,
+    supply: np.ndarray,
+    wells: np.ndarray,
+) -> None:
+    """Refuse sources that do not balance in a closed piece, unless quadrature explains it.
+
+    Args:
+        supply: The owned load of the source, as the solve uses it.
+    """
+    domain, r = operator.domain, operator.r
+
+    def net(supply: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+        terms = np.array([supply, wells, -boundary.outflow(operator, points)])
+        return tuple(total(domain.comm, np.array([terms.sum(0), np.abs(terms).sum(0)]) @ pieces))
+
+    used, gross = net(supply, r + 2)
+    if (np.abs(used) <= 1e-9 * gross).all():
+        return
+    finer = net(operator.space.load(source, r + 5), r + 5)[0]
+    unexplained = np.abs(finer) > np.maximum(1e-9 * gross, 2 * np.abs(finer - used))
+    if unexplained.any():
+        piece = int(unexplained.argmax())
+        with together(domain.comm):
+            for row in pieces[:, [piece]].nonzero()[0][:1]:
+                raise ValueError(
+                    f"The sources do not balance in the closed piece of the domain that holds "
+                    f"{domain.describe(row // operator.space.dofs)}: the net inflow is "
+                    f"{finer[piece]:.6g}, of a gross {gross[piece]:.6g}. Make it zero, or give a "
+                    "pressure on part of the boundary."
+                )

@@ -1,0 +1,1 @@
+"""Krylov set-up, preconditioners, null spaces and eigenvalues for the condensed operator."""

@@ -1,0 +1,114 @@
+"""The lowest eigenpairs of a symmetric pencil, through SLEPc."""
+
+from numbers import Integral
+
+import numpy as np
+from dolfinx.common import Timer
+from petsc4py import PETSc
+
+from basix_qtilde.operators import sparse
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.parallel import total
+from basix_qtilde.solvers.krylov import ConvergenceError
+from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.solvers.shell import Operator, Shell
+
+
+def check_count(count: object, available: int) -> None:
+    if (
+        isinstance(count, bool)
+        or not isinstance(count, Integral)
+        or not 1 <= int(count) <= available
+    ):
+        raise ValueError(
+            f"count must be an integer from 1 to {available} on this mesh and at this degree, "
+            f"not {count!r}."
+        )
+
+
+def factor_if_small(operator: Condensed, petsc_options: PetscOptions) -> PetscOptions:
+    """An eigenvalue solve makes hundreds of linear ones, which repay a factorisation."""
+    options = dict(petsc_options or {})
+    small = operator.halo.index_map.size_global <= (100_000 if operator.domain.n == 2 else 10_000)
+    if (
+        small
+        and not {"pc_type", "ksp_type"} & options.keys()
+        and PETSc.Sys.hasExternalPackage("mumps")
+    ):
+        options.update(ksp_type="preonly", pc_type="cholesky")
+    return options
+
+
+def lowest_eigenpairs(
+    operator: Condensed,
+    inverse: Operator,
+    count: int,
+    available: int,
+    petsc_options: PetscOptions,
+    prefix: str,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest λ of A x = λ W x, ascending, and their W-orthonormal x as columns.
+
+    Args:
+        inverse: From a load to A⁻¹ of it, and to zero on the modes that are not wanted.
+        available: The number of modes that are.
+    """
+    from slepc4py import SLEPc  # only eigenvalue problems need it
+
+    halo, comm = operator.halo, operator.comm
+    random = np.random.default_rng([1, comm.rank])
+    values, vectors, weighted = np.empty(0), np.empty((halo.owned, 0)), np.empty((halo.owned, 0))
+
+    def deflated(load: np.ndarray) -> np.ndarray:
+        x = inverse(load - weighted @ total(comm, load @ vectors))
+        return x - vectors @ total(comm, x @ weighted)
+
+    def start() -> np.ndarray:
+        return deflated(operator.mass(random.standard_normal(halo.owned) * operator.free()))
+
+    first = start()
+    load = operator.mass(first)
+    unit = float(total(comm, load @ first) / total(comm, load @ inverse(load)))  # of λ
+    fixed = (1 - operator.free()) * operator.mass_diagonal()
+    solve = Shell(lambda b: unit * deflated(b * operator.free()))
+    W = Shell(lambda x: operator.mass(x * operator.free()) + fixed * x).matrix(halo)
+
+    # A Krylov space can miss copies of a multiple eigenvalue. So search again beside the modes
+    # found, until nothing lower turns up.
+    wanted = count
+    with Timer("qtilde: eigenvalues"), Options(prefix, petsc_options):
+        while len(values) < available:
+            eps = SLEPc.EPS().create(comm)
+            eps.setOptionsPrefix(prefix)
+            eps.setOperators(W, W)  # with the solve below, the iteration is A⁻¹ W
+            eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+            eps.setDimensions(wanted)
+            eps.setTolerances(1e-9, 200)
+            eps.setPurify(False)
+            eps.setInitialSpace(sparse.wrap(start(), halo))
+            ksp = eps.getST().getKSP()
+            ksp.setType("preonly")
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(solve)
+            eps.setFromOptions()
+            try:
+                eps.solve()
+            except (PETSc.Error, SystemError) as error:
+                raise solve.error or error from None
+            if eps.getConverged() < wanted:
+                raise ConvergenceError(
+                    f"The eigenvalue solver found {eps.getConverged()} of {wanted} eigenvalues "
+                    f"in {eps.getIterationNumber()} iterations."
+                )
+            x, before = W.createVecRight(), np.sort(values)
+            for index in range(wanted):
+                values = np.append(values, unit / eps.getEigenpair(index, x).real)
+                vectors = np.column_stack([vectors, x.array])
+                weighted = np.column_stack([weighted, operator.mass(x.array)])
+            eps.destroy()
+            if len(before) and values[-1] >= before[count - 1] * (1 - 1e-7):
+                break
+            wanted = 1
+    order = np.argsort(values)[:count]
+    return values[order], vectors[:, order]

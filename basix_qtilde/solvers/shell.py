@@ -1,0 +1,41 @@
+"""A Python function as a PETSc matrix or preconditioner."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from basix_qtilde.operators.parallel import Halo
+
+Operator = Callable[[np.ndarray], np.ndarray]  # on the owned entries of a vector
+
+
+class Shell:
+    """The context of a PETSc object of type "python".
+
+    Attributes:
+        error: What the function last raised, which PETSc would hide behind an error code.
+    """
+
+    def __init__(self, function: Operator) -> None:
+        self._function = function
+        self.error: Exception | None = None
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        try:
+            y.array_w[:] = self._function(x.array_r)
+        except Exception as error:
+            self.error = error
+            raise
+
+    apply = mult
+
+    def matrix(self, halo: Halo) -> PETSc.Mat:
+        return shell_matrix(self, halo)
+
+
+def shell_matrix(context: object, halo: Halo) -> PETSc.Mat:
+    size = (halo.owned, None)
+    matrix = PETSc.Mat().createPython((size, size), context, comm=halo.comm)
+    matrix.setUp()
+    return matrix

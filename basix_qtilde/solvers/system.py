@@ -1,0 +1,74 @@
+"""The condensed operator as a PETSc matrix that a Krylov method can use."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.parallel import total
+
+_APPLY = PETSc.Log.Event("QtildeApplyS")
+
+
+class System:
+    """scale (S + shift W + diag(extra) + lift Z Zᵀ), matrix-free.
+
+    Attributes:
+        scale: Brings the entries near one, so that no PETSc tolerance depends on the units.
+        extra: Makes the rows of fixed DOFs regular, and pins one pressure in each closed piece.
+        deflation: Z, of shape (owned DOFs, count), which lifts the harmonic forms off zero.
+        lift: Their eigenvalue then: the multiple of W that the preconditioner adds.
+    """
+
+    def __init__(self, operator: Condensed) -> None:
+        self.operator, self.shift, self.lift = operator, 0.0, 0.0
+        self.deflation: np.ndarray | sp.csc_array | None = None
+        self.diagonal = operator.diagonal()
+        positive = self.diagonal > 0
+        self.scale = 1 / geometric_mean(operator.comm, self.diagonal[positive])
+        self.diagonal[~positive] = 1 / self.scale
+        self._extra = operator.fixed
+
+    def pin(self, dofs: np.ndarray) -> None:
+        self._extra = np.union1d(self._extra, dofs)
+
+    def extra(self) -> np.ndarray:
+        extra = np.zeros(len(self.diagonal))
+        extra[self._extra] = self.diagonal[self._extra]
+        return extra
+
+    def lowest_eigenvalue(self) -> float:
+        """The order of magnitude of the first eigenvalue of S u = λ W u above zero."""
+        operator, domain = self.operator, self.operator.domain
+        highest = geometric_mean(operator.comm, self.diagonal / operator.mass_diagonal())
+        sizes = [np.ptp(domain.coordinates(c), axis=2).max(0) for c in domain.chunks(8)]
+        width = geometric_mean(operator.comm, np.concatenate([np.empty(0), *sizes]))
+        return highest * (width / operator.r / domain.diameter) ** 2
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with _APPLY:
+            operator, u = self.operator, x.array_r
+            result = operator.apply(u)
+            if self.shift:
+                result += self.shift * operator.mass(operator.free() * u)
+            if self.deflation is not None:
+                result += self.deflation @ (self.lift * total(operator.comm, u @ self.deflation))
+            result[self._extra] += self.diagonal[self._extra] * u[self._extra]
+            np.multiply(result, self.scale, out=y.array_w)
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        diagonal.array_w[:] = self.scale * self.diagonal
+
+    def assembled(self, shift: float) -> PETSc.Mat:
+        """With the given shift, and without the deflation."""
+        matrix = self.operator.assemble(self.extra(), shift)
+        matrix.scale(self.scale)
+        return matrix
+
+
+def geometric_mean(comm: MPI.Comm, values: np.ndarray) -> float:
+    """Over all ranks; one if there are no values."""
+    logarithm, count = total(comm, np.array([np.log(values).sum(), len(values)]))
+    return float(np.exp(logarithm / max(count, 1)))

@@ -1,0 +1,152 @@
+"""Each tuned loop against the readable reference, and the cache of compiled kernels."""
+
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.blocks import BlockPattern
+from basix_qtilde.kernels.cell import CellKernels
+from basix_qtilde.kernels.metric import Metric, pull_back
+
+CELLS = 7  # not a whole number of batches
+
+
+def definite(rng, *shape):
+    factor = rng.standard_normal((*shape, shape[-1]))
+    return factor @ factor.swapaxes(-1, -2) + np.eye(shape[-1])
+
+
+def random_map(rng, dofs):
+    """Signed codes, and the same gather as a matrix."""
+    size = CELLS * dofs // 2 + dofs
+    index = np.array([rng.choice(size, dofs, replace=False) for _ in range(CELLS)])
+    negative = rng.integers(2, size=index.shape)
+    entries = (1.0 - 2 * negative.ravel(), (np.arange(index.size), index.ravel()))
+    return (2 * index + negative).astype(np.int32), sp.csr_array(entries, shape=(index.size, size))
+
+
+@pytest.mark.parametrize("r", [1, 2, 3])
+@pytest.mark.parametrize(("n", "k"), [(n, k) for n in (2, 3) for k in range(n + 1)])
+@pytest.mark.parametrize("kind", ["diagonal", "constant", "pointwise"])
+def test_cell_loops(n, k, r, kind):
+    rng, rule, averaged = (
+        np.random.default_rng(0),
+        line.gauss(r + 1 + (kind == "pointwise")),
+        k == n,
+    )
+    points, weights = reference.grid([rule[0]] * n), reference.kron([rule[1]] * n)
+
+    def random_mass(degree):
+        m, count = math.comb(n, degree), len(points) if kind == "pointwise" else 1
+        values = definite(rng, CELLS, count, m) * (np.eye(m) if kind == "diagonal" else 1)
+        metric = Metric(CELLS, count, m)
+        metric[np.arange(CELLS)] = values
+        table = reference.tabulate(degree, r, points, averaged)
+        return metric, sp.block_diag(
+            [*map(sp.csr_array, reference.mass_matrices(table, weights, values))]
+        )
+
+    codes, gather = random_map(rng, len(reference.dof_table(n, k, r, False)))
+    nodal_codes, nodal = random_map(rng, math.comb(n, max(k - 1, 0)) * (r + 1) ** n)
+    kernels = CellKernels(n, k, r, rule, codes, nodal_codes, averaged)
+    u, sigma = rng.standard_normal(gather.shape[1]), rng.standard_normal(nodal.shape[1])
+    (zeroth, operator), terms, extra = random_mass(k), {}, 0
+    if k < n:
+        terms["upper"], upper = random_mass(k + 1)
+        d = sp.block_diag([reference.incidence(n, k, r)] * CELLS)
+        operator = operator + d.T @ upper @ d
+    if k > 0:
+        D = sp.block_diag([reference.nodal_derivative(n, k - 1, r)] * CELLS) @ nodal
+        pairing, W = (None, sp.eye_array(D.shape[0])) if averaged else random_mass(k)
+        terms.update(sigma=sigma, pairing=pairing)
+        extra, found = gather.T @ (W @ (D @ sigma)), np.zeros_like(sigma)
+        kernels.adjoint(pairing, u, found)
+        np.testing.assert_allclose(found, D.T @ (W @ (gather @ u)), atol=1e-10)
+        found, apart = np.zeros(codes.size), 2 * np.arange(codes.size, dtype=np.int32)
+        CellKernels(n, k, r, rule, apart.reshape(codes.shape), nodal_codes, averaged).derivative(
+            sigma, found
+        )
+        np.testing.assert_allclose(found, D @ sigma, atol=1e-12)
+    y = np.zeros_like(u)
+    kernels.balance(y, u=u, zeroth=zeroth, **terms)
+    np.testing.assert_allclose(y, gather.T @ (operator @ (gather @ u)) + extra, atol=1e-9)
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_block_loops(symmetric):
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(1, 16, 120)
+    blocks = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    pattern = BlockPattern(blocks, symmetric)
+    values, dense = np.zeros(pattern.stored), np.zeros((pattern.size, pattern.size))
+    for block, size in enumerate(sizes):
+        rows, negative = pattern.positions[blocks == block], rng.integers(2, size=size)
+        matrix = definite(rng, size) + (not symmetric) * 0.3 * np.tri(size)
+        codes = (2 * rows + negative).astype(np.int32)[None, :, None]
+        pattern.accumulate(values, codes, np.array([0.5]), matrix[None, None])
+        dense[np.ix_(rows, rows)] = 0.5 * matrix * np.outer(1 - 2 * negative, 1 - 2 * negative)
+    np.testing.assert_allclose(pattern.to_sparse(values).toarray(), dense)
+    np.testing.assert_allclose(pattern.diagonal(values), dense.diagonal())
+    x = rng.standard_normal(pattern.size)
+    pattern.multiply(values, product := x.copy())
+    np.testing.assert_allclose(product, dense @ x, atol=1e-12)
+    free = rng.random(pattern.size) < 0.8
+    pattern.invert(values, free)
+    kept, expected = np.ix_(*[free & (dense.diagonal() > 0)] * 2), np.zeros_like(dense)
+    expected[kept] = np.linalg.inv(dense[kept])
+    np.testing.assert_allclose(pattern.to_sparse(values).toarray(), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3])
+@pytest.mark.parametrize("invert", [False, True])
+def test_pull_back(m, invert):
+    rng = np.random.default_rng(0)
+    test, trial, full = rng.random((5, 1, m, m)), rng.random((5, 4, m, m)), definite(rng, 5, 4, m)
+    scalar, diagonal = full[..., 0, 0], np.einsum("...ii->...i", full)
+    for given, tensor in (
+        (scalar, scalar[..., None, None] * np.eye(m)),
+        (diagonal, full * np.eye(m)),
+        (full, full),
+    ):
+        found, bad = pull_back(test, given, trial, invert)
+        assert bad == -1
+        np.testing.assert_allclose(
+            found, test.swapaxes(2, 3) @ np.linalg.matrix_power(tensor, 1 - 2 * invert) @ trial
+        )
+    full[3, 2] *= -1
+    assert pull_back(test, full, trial, invert)[1] == 3 * 4 + 2
+
+
+def start_loading(**environment):
+    script = (
+        "import numpy as np; from basix_qtilde.kernels.metric import pull_back; "
+        "a = np.full((1, 1, 1, 1), 2.0); print(pull_back(a, a, a)[0].item())"
+    )
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), **environment}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", script], env=environment, text=True, **pipes)
+
+
+def test_many_processes_share_one_cache(tmp_path):
+    processes = [start_loading(BASIX_QTILDE_CACHE=str(tmp_path)) for _ in range(4)]
+    assert [process.communicate(timeout=120)[0] for process in processes] == ["8.0\n"] * 4
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".lock", ".so"]
+
+
+def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path):
+    (tmp_path / "file").touch()
+    blocked = str(tmp_path / "file" / "cache")
+    process = start_loading(BASIX_QTILDE_CACHE=blocked, XDG_CACHE_HOME=blocked)
+    assert process.communicate(timeout=120)[0] == "8.0\n"
+
+
+def test_a_missing_compiler_is_named(tmp_path):
+    process = start_loading(BASIX_QTILDE_CACHE=str(tmp_path), CC=str(tmp_path / "none"))
+    assert "needs a C compiler" in process.communicate(timeout=120)[1]
