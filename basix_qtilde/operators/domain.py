@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, reference
 from basix_qtilde.operators.layout import Numbering, reference_entities, signs
-from basix_qtilde.operators.parallel import anywhere, together, total
+from basix_qtilde.operators.parallel import anywhere, lasting, together, total
 
 # How a form is shown as a field. An n-form is a "density", which follows the Piola map, or a
 # "pressure", which follows the identity map.
@@ -78,7 +78,7 @@ class Domain:
 
     def __init__(self, mesh: Mesh) -> None:
         _check(mesh)
-        self.mesh, self.comm, self.n = mesh, mesh.comm, mesh.topology.dim
+        self.mesh, self.comm, self.n = mesh, lasting(mesh.comm), mesh.topology.dim
         self.count: int = mesh.topology.index_map(self.n).size_local
         self.numbering = Numbering(mesh)
         self.element = mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import la
 from dolfinx.common import IndexMap
-from dolfinx.cpp.common import Scatterer
 
 
 @contextmanager
@@ -34,6 +34,15 @@ def _portable(error: Exception) -> Exception:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """COMM_WORLD in place of a mesh's private copy of it.
+
+    petsc4py frees parallel objects only when asked to on their communicator. With one that
+    outlives the mesh, each new solver can free what the earlier ones left.
+    """
+    return MPI.COMM_WORLD if comm.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT else comm
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
@@ -72,7 +81,7 @@ class Halo:
     """An index map with its exchanges. A local vector holds the owned entries, then the ghosts."""
 
     def __init__(self, comm: MPI.Comm, index_map: IndexMap) -> None:
-        self.comm, self.index_map = comm, index_map
+        self.comm, self.index_map = lasting(comm), index_map
         self.owned: int = index_map.size_local
         self.size: int = self.owned + index_map.num_ghosts
         self.start: int = index_map.local_range[0]
@@ -83,8 +92,12 @@ class Halo:
         return cls(comm, IndexMap(comm, int(owned), ghosts, owners, 1729))
 
     @functools.cached_property
-    def _scatterer(self) -> Scatterer:
-        return Scatterer(self.index_map, 1)
+    def _border(self) -> tuple[la.Vector, np.ndarray]:
+        """A DOLFINx vector to exchange through, and the owned entries that have ghosts."""
+        buffer = la.vector(self.index_map, dtype=np.float64)
+        buffer.array[self.owned :] = 1
+        buffer.scatter_reverse(la.InsertMode.add)
+        return buffer, np.flatnonzero(buffer.array[: self.owned])
 
     def global_indices(self) -> np.ndarray:
         return np.concatenate([self.start + np.arange(self.owned), self.index_map.ghosts])
@@ -96,13 +109,19 @@ class Halo:
     def forward(self, x: np.ndarray) -> np.ndarray:
         """Copy the owners' entries to the ghosts, in place."""
         if self.comm.size > 1:
-            self._scatterer.scatter_fwd(x[: self.owned], x[self.owned :])
+            buffer, shared = self._border
+            buffer.array[shared] = x[shared]
+            buffer.scatter_forward()
+            x[self.owned :] = buffer.array[self.owned :]
         return x
 
     def reverse(self, x: np.ndarray) -> np.ndarray:
         """Add the ghosts' entries to the owners', in place."""
         if self.comm.size > 1:
-            self._scatterer.scatter_rev(x[: self.owned], x[self.owned :])
+            buffer, shared = self._border
+            buffer.array[shared], buffer.array[self.owned :] = x[shared], x[self.owned :]
+            buffer.scatter_reverse(la.InsertMode.add)
+            x[shared] = buffer.array[shared]
         return x
 
     def sum(self, x: np.ndarray) -> np.ndarray:
