@@ -16,8 +16,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_qtilde.io.errors import failing_together
 from basix_qtilde.io.node_order import CELL_TYPES, old_vtk_order
+from basix_qtilde.operators.parallel import together
 
 _LAGRANGE_CELLS = {2: "VTK_LAGRANGE_QUADRILATERAL", 3: "VTK_LAGRANGE_HEXAHEDRON"}
 
@@ -51,7 +51,7 @@ def write(
     fields = [function for function in functions if function is not None]
     mesh = _common_mesh(fields)
     piece = _sample(mesh, fields)
-    with failing_together(mesh.comm):
+    with together(mesh.comm):
         path.parent.mkdir(parents=True, exist_ok=True)
     if single_file:
         _write_gathered(path, piece, mesh.comm)
@@ -154,7 +154,7 @@ def _write_vtu(path: Path, grid: meshio.Mesh) -> None:
 
 def _write_gathered(path: Path, piece: meshio.Mesh, comm: MPI.Comm) -> None:
     pieces = comm.gather(piece)
-    with failing_together(comm):
+    with together(comm):
         if pieces is not None:
             points = np.concatenate([part.points for part in pieces])
             cells = np.arange(len(points)).reshape(-1, piece.cells[0].data.shape[1])
@@ -169,19 +169,19 @@ def _write_step(path: Path, piece: meshio.Mesh, comm: MPI.Comm, time: float | No
     """Write a .vtu for each rank, a .pvtu that joins them, and the .pvd that lists the steps."""
     folder = path.with_name(f"{path.stem}_pieces")
     steps = []
-    with failing_together(comm):
+    with together(comm):
         folder.mkdir(exist_ok=True)
         if comm.rank == 0 and time is not None:
             steps = _steps_before(path, time)
     step = f"{comm.bcast(len(steps)):06d}"
 
     source = f"{step}_rank{comm.rank}.vtu" if len(piece.points) else None
-    with failing_together(comm):
+    with together(comm):
         if source is not None:
             _write_vtu(folder / source, piece)
     sources = comm.gather(source)
 
-    with failing_together(comm):
+    with together(comm):
         if sources is not None:
             _write_xml(folder / f"{step}.pvtu", _parallel_grid(piece, list(filter(None, sources))))
             collection = ElementTree.Element("Collection")

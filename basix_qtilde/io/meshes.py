@@ -17,11 +17,12 @@ from dolfinx.mesh import GhostMode
 from basix_qtilde.io.abaqus_files import read_abaqus
 from basix_qtilde.io.checked_mesh import CheckedMesh, checked_mesh
 from basix_qtilde.io.contents import Contents
-from basix_qtilde.io.errors import UnusableMeshError, failing_together
+from basix_qtilde.io.errors import UnusableMeshError
 from basix_qtilde.io.gmsh_files import read_gmsh
 from basix_qtilde.io.node_order import degree_of, geometry_element
 from basix_qtilde.io.vtk_files import read_vtk, read_vtu
 from basix_qtilde.io.xdmf_files import read_xdmf
+from basix_qtilde.operators.parallel import together
 
 _READERS_WITH_ARRAYS = {".vtk": read_vtk, ".vtu": read_vtu, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 _GMSH_SUFFIXES = (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41")
@@ -53,7 +54,7 @@ def read_mesh(
     path = Path(path).expanduser()
     whole = None
     notes: list[str] = []
-    with failing_together(comm):
+    with together(comm):
         if comm.rank == 0:
             whole, notes = _load(path, tag_array)
     # Warned on every rank, since a filter may turn a warning into an error.
