@@ -26,7 +26,7 @@ def run(main):
     """Run a demo. The package raises on all ranks together, so one of them reports bad input."""
     try:
         main()
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         if COMM.rank == 0:
             print(f"error: {error}", file=sys.stderr)
         sys.exit(1)

@@ -92,7 +92,14 @@ def test_block_loops(symmetric):
         codes = (2 * rows + negative).astype(np.int32)[None, :, None]
         pattern.accumulate(values, codes, np.array([0.5]), matrix[None, None])
         dense[np.ix_(rows, rows)] = 0.5 * matrix * np.outer(1 - 2 * negative, 1 - 2 * negative)
-    np.testing.assert_allclose(pattern.to_sparse(values).toarray(), dense)
+
+    def exported():
+        rows, backwards = pattern.used(), np.arange(pattern.size)[::-1]
+        matrix = np.zeros_like(dense)
+        matrix[rows] = pattern.rows(values, rows, backwards, pattern.size).toarray()[:, ::-1]
+        return matrix
+
+    np.testing.assert_allclose(exported(), dense)
     np.testing.assert_allclose(pattern.diagonal(values), dense.diagonal())
     x = rng.standard_normal(pattern.size)
     pattern.multiply(values, product := x.copy())
@@ -101,7 +108,7 @@ def test_block_loops(symmetric):
     pattern.invert(values, free)
     kept, expected = np.ix_(*[free & (dense.diagonal() > 0)] * 2), np.zeros_like(dense)
     expected[kept] = np.linalg.inv(dense[kept])
-    np.testing.assert_allclose(pattern.to_sparse(values).toarray(), expected, atol=1e-12)
+    np.testing.assert_allclose(exported(), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("m", [1, 2, 3])

@@ -1,5 +1,7 @@
 """Quadrature rules and polynomial bases on [0, 1], the factors of every tensor product."""
 
+import functools
+
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
@@ -9,14 +11,18 @@ Array = NDArray[np.float64]
 
 def _on_unit_interval(points: Array, weights: Array) -> tuple[Array, Array]:
     """Move a rule from [-1, 1] to [0, 1], and remove the asymmetry that rounding left."""
-    return (2 + points - points[::-1]) / 4, (weights + weights[::-1]) / 4
+    points, weights = (2 + points - points[::-1]) / 4, (weights + weights[::-1]) / 4
+    points.flags.writeable = weights.flags.writeable = False  # they are cached
+    return points, weights
 
 
+@functools.cache
 def gauss(count: int) -> tuple[Array, Array]:
     """Points and weights of the Gauss rule with ``count`` points, exact to degree 2 count - 1."""
     return _on_unit_interval(*legendre.leggauss(count))
 
 
+@functools.cache
 def lobatto(r: int) -> tuple[Array, Array]:
     """Points and weights of the Gauss–Lobatto rule with r + 1 points, exact to degree 2r - 1."""
     top = legendre.Legendre.basis(r)

@@ -28,7 +28,7 @@ i64 accumulate(i64 symmetric, i64 rows, const i64 *starts, const int16_t *slots,
         for (int b = 0; b < (symmetric ? a + 1 : m); b++) {
           int32_t row = code[a * points], column = code[b * points];
           block[LANES * entry(symmetric, slots[row >> 1], slots[column >> 1])] +=
-              signed_by(row ^ column, weights[p] * g[a * m + b]);
+              (1 - 2 * ((row ^ column) & 1)) * weights[p] * g[a * m + b];
         }
     }
   return 0;
@@ -87,6 +87,25 @@ INLINE void multiply_unrolled(int size, i64 batches, const vec *restrict values,
     }
     UNROLL for (int i = 0; i < size; i++) x[i] = out[i];
   }
+}
+
+/* Write some rows as compressed sparse rows. A column is known by its number, and they ascend. */
+i64 export_rows(i64 symmetric, const i64 *starts, const int16_t *slots, const double *values,
+                const i64 *numbers, i64 count, const i64 *rows, const i64 *ends, i64 *columns,
+                double *data) {
+  for (i64 i = 0; i < count; i++) {
+    i64 row = rows[i], first = row - slots[row] * LANES;
+    for (int j = 0; j < ends[i + 1] - ends[i]; j++) {
+      i64 at = ends[i] + j, column = numbers[first + j * LANES];
+      for (; at > ends[i] && columns[at - 1] > column; at--) {
+        columns[at] = columns[at - 1];
+        data[at] = data[at - 1];
+      }
+      columns[at] = column;
+      data[at] = values[starts[row] + LANES * entry(symmetric, slots[row], j)];
+    }
+  }
+  return 0;
 }
 
 /* A group is (block size, batches, first row, first value). */

@@ -1,7 +1,5 @@
 """Storage and loops for block-diagonal matrices with many small blocks."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -71,35 +69,36 @@ class BlockPattern:
     def diagonal(self, values: np.ndarray) -> np.ndarray:
         """The diagonal, with zero in the unused rows."""
         diagonal = np.empty(self.size)
-        for rows, entries, stored in self._each_group(values):
-            diagonal[rows] = stored[:, entries.diagonal()].ravel()
+        for size, batches, row, start in self._groups.tolist():
+            slots = np.arange(size)
+            places = slots * (slots + 3) // 2 if self._symmetric else slots * (slots + 1)
+            entries = size * (size + 1) // 2 if self._symmetric else size**2
+            stored = values[start : start + batches * entries * LANES].reshape(batches, -1, LANES)
+            out = diagonal[row : row + batches * size * LANES].reshape(batches, -1, LANES)
+            stored.take(places, axis=1, out=out, mode="clip")
         return diagonal
 
-    def to_sparse(self, values: np.ndarray, around: np.ndarray | None = None) -> sp.coo_array:
-        """All blocks, or those with a row in the mask ``around``."""
-        parts = [(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))]
-        for span, entries, stored in self._each_group(values):
-            shape = (len(stored), len(entries), LANES)
-            wanted = self._slots[span] >= 0 if around is None else around[span]
-            batch, lane = np.nonzero(wanted.reshape(shape).any(axis=1))
-            rows = np.arange(span.start, span.stop, dtype=np.int32).reshape(shape)[batch, :, lane]
-            row, column = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
-            parts.append((stored[batch, :, lane][:, entries].ravel(), row.ravel(), column.ravel()))
-        data, row, column = map(np.concatenate, zip(*parts, strict=True))
-        return sp.coo_array((data, (row, column)), shape=(self.size, self.size))
+    def used(self, around: np.ndarray | None = None) -> np.ndarray:
+        """The rows that are not padding; or those in a block that the mask ``around`` meets."""
+        wanted = self._slots >= 0
+        for size, batches, row, _ in self._groups.tolist() if around is not None else []:
+            span, shape = slice(row, row + batches * size * LANES), (batches, size, LANES)
+            block = wanted[span].reshape(shape)
+            block &= np.asarray(around)[span].reshape(shape).any(axis=1, keepdims=True)
+        return np.flatnonzero(wanted)
 
-    def _each_group(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """A group's rows, the place of each (i, j), and its values as (batch, entry, lane)."""
-        for size, batches, row, start in self._groups.tolist():
-            i, j = np.indices((size, size))
-            high, low = np.maximum(i, j), np.minimum(i, j)
-            if self._symmetric:
-                entries = high * (high + 1) // 2 + low
-            else:
-                entries = high**2 + low + (i < j) * (high + 1)
-            stored = values[start : start + batches * (entries.max() + 1) * LANES]
-            rows = slice(row, row + batches * size * LANES)
-            yield rows, entries, stored.reshape(batches, -1, LANES)
+    def rows(
+        self, values: np.ndarray, rows: np.ndarray, numbers: np.ndarray, width: int
+    ) -> sp.csr_array:
+        """These rows, of ``width`` columns, with column j at ``numbers[j]``."""
+        sizes, _, firsts, _ = self._groups.T
+        ends = np.append(0, np.cumsum(sizes[np.searchsorted(firsts, rows, side="right") - 1]))
+        columns, data = np.empty(ends[-1], np.int64), np.empty(ends[-1])
+        source = (self._symmetric, self._starts, self._slots, values, numbers.astype(np.int64))
+        self._call("export_rows", *source, len(rows), rows.astype(np.int64), ends, columns, data)
+        matrix = sp.csr_array((data, columns, ends), shape=(len(rows), width))
+        matrix.has_canonical_format = True
+        return matrix
 
 
 class DiagonalPattern:
@@ -118,6 +117,11 @@ class DiagonalPattern:
     def diagonal(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def to_sparse(self, values: np.ndarray, around: np.ndarray | None = None) -> sp.coo_array:
-        rows = np.arange(self.size) if around is None else np.flatnonzero(around)
-        return sp.coo_array((values[rows], (rows, rows)), shape=(self.size, self.size))
+    def used(self, around: np.ndarray | None = None) -> np.ndarray:
+        return np.arange(self.size) if around is None else np.flatnonzero(around)
+
+    def rows(
+        self, values: np.ndarray, rows: np.ndarray, numbers: np.ndarray, width: int
+    ) -> sp.csr_array:
+        ends = np.arange(len(rows) + 1)
+        return sp.csr_array((values[rows], numbers[rows], ends), shape=(len(rows), width))

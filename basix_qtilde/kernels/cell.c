@@ -121,25 +121,34 @@ DEFINE_MASS(upper_mass, EACH_UPPER, UPPER_COMPONENTS, UPPER_SIZE)
 
 enum { DOFS = FORM_COMPONENTS * FORM_SIZE, NODAL_DOFS = LOWER_COMPONENTS * NODES };
 
-/* In the last batch, spare lanes repeat the last cell and are not written back. */
-INLINE void gather(int size, const int32_t *codes, i64 first, i64 cells, const double *x,
-                   vec *out) {
-  const int32_t *row[LANES];
-  UNROLL for (int l = 0; l < LANES; l++)
-    row[l] = codes + (first + l < cells ? first + l : cells - 1) * size;
-  for (int i = 0; i < size; i++) {
+/* Codes are stored as [batch][DOF][lane]. In the last batch, spare lanes are not written back. */
+typedef int32_t codes_vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef uint64_t bits_vec __attribute__((vector_size(8 * LANES)));
+
+INLINE vec signed_lanes(const int32_t *codes, vec values) {
+  bits_vec wide = __builtin_convertvector(*(const codes_vec *)codes, bits_vec);
+  return (vec)((bits_vec)values ^ wide << 63);
+}
+
+INLINE void gather(int size, const int32_t *codes, i64 first, const double *x, vec *out) {
+  codes += first * size;
+  for (int i = 0; i < size; i++, codes += LANES) {
     vec v = {0};
-    UNROLL for (int l = 0; l < LANES; l++) v[l] = signed_by(row[l][i], x[row[l][i] >> 1]);
-    out[i] = v;
+    UNROLL for (int l = 0; l < LANES; l++) v[l] = x[(uint32_t)codes[l] >> 1];
+    out[i] = signed_lanes(codes, v);
   }
 }
 
 INLINE void scatter(int size, const int32_t *codes, i64 first, i64 cells, int add, const vec *in,
                     double *x) {
-  for (int l = 0; l < LANES && first + l < cells; l++) {
-    const int32_t *row = codes + (first + l) * size;
-    _Pragma("GCC unroll 4") for (int i = 0; i < size; i++)
-      x[row[i] >> 1] = signed_by(row[i], in[i][l]) + (add ? x[row[i] >> 1] : -0.0);
+  codes += first * size;
+  for (int i = 0; i < size; i++, codes += LANES) {
+    vec v = signed_lanes(codes, in[i]);
+    UNROLL for (int l = 0; l < LANES; l++) {
+      if (first + LANES > cells && first + l >= cells) break;
+      double *target = x + ((uint32_t)codes[l] >> 1);
+      *target = add ? *target + v[l] : v[l];
+    }
   }
 }
 
@@ -147,10 +156,10 @@ INLINE void scatter(int size, const int32_t *codes, i64 first, i64 cells, int ad
 
 #if K > 0
 /* out = d Π sigma, on one batch */
-static void nodal_derivative(const int32_t *nodal_codes, i64 first, i64 cells, const double *sigma,
+static void nodal_derivative(const int32_t *nodal_codes, i64 first, const double *sigma,
                              vec *restrict out) {
   vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE];
-  gather(NODAL_DOFS, nodal_codes, first, cells, sigma, nodal);
+  gather(NODAL_DOFS, nodal_codes, first, sigma, nodal);
 #define X(c, mask)                                                                               \
   tensor(mask, FACTOR(TRUNCATION, R, R + 1), IDENTITY, nodal + c * NODES, lower + c * LOWER_SIZE);
   EACH_LOWER(X)
@@ -167,7 +176,7 @@ i64 derivative(i64 cells, const int32_t *codes, const int32_t *nodal_codes, cons
                double *y) {
   EACH_BATCH {
     vec form[DOFS];
-    nodal_derivative(nodal_codes, first, cells, sigma, form);
+    nodal_derivative(nodal_codes, first, sigma, form);
     scatter(DOFS, codes, first, cells, 0, form, y);
   }
   return 0;
@@ -178,7 +187,7 @@ i64 adjoint(i64 cells, const int32_t *codes, const int32_t *nodal_codes, i64 kin
             const double *u, double *sigma) {
   EACH_BATCH {
     vec form[DOFS], weighted[DOFS], nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE] = {0};
-    gather(DOFS, codes, first, cells, u, w ? form : weighted);
+    gather(DOFS, codes, first, u, w ? form : weighted);
     if (w) mass((Metric){kind, w}, batch, form, weighted);
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 1, lower + from * LOWER_SIZE, weighted + to * FORM_SIZE);
@@ -204,11 +213,11 @@ i64 balance(i64 cells, const int32_t *codes, const int32_t *nodal_codes, i64 kin
     if (!sigma) memset(sum, 0, sizeof sum);
 #if K > 0
     else {
-      nodal_derivative(nodal_codes, first, cells, sigma, w ? term : sum);
+      nodal_derivative(nodal_codes, first, sigma, w ? term : sum);
       if (w) mass((Metric){kind, w}, batch, term, sum);
     }
 #endif
-    if (upper || zeroth) gather(DOFS, codes, first, cells, u, form);
+    if (upper || zeroth) gather(DOFS, codes, first, u, form);
 #if K < N
     if (upper) {
       vec du[UPPER_COMPONENTS * UPPER_SIZE] = {0}, weighted[UPPER_COMPONENTS * UPPER_SIZE];

@@ -34,6 +34,15 @@ def _header(n: int, k: int, r: int, rule: reference.Rule, averaged: bool) -> str
     return "\n".join(lines)
 
 
+def _interleave(codes: np.ndarray) -> np.ndarray:
+    """As (batch, DOF, lane). Spare lanes read entry zero."""
+    (cells, dofs), lanes = codes.shape, build.LANES
+    packed = np.zeros((-(-cells // lanes), dofs, lanes), np.int32)
+    for lane in range(lanes):
+        packed[: len(codes[lane::lanes]), :, lane] = codes[lane::lanes]
+    return packed
+
+
 def _unpack(metric: Metric | None) -> tuple[int, np.ndarray | None]:
     return (0, None) if metric is None else (metric.kind, metric.values)
 
@@ -58,7 +67,11 @@ class CellKernels:
         averaged: bool = False,
     ) -> None:
         self._call = build.load("cell.c", _header(n, k, r, rule, averaged)).call
-        self._cells = (len(codes), codes, nodal_codes)
+        self._cells = (
+            len(codes),
+            _interleave(codes),
+            None if nodal_codes is None else _interleave(nodal_codes),
+        )
 
     def derivative(self, sigma: np.ndarray, y: np.ndarray) -> None:
         """y = D σ."""

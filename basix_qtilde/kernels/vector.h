@@ -11,13 +11,6 @@ typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias)
 #define UNROLL _Pragma("GCC unroll 16")
 
 /* A code is twice a DOF's index, plus one if the cell sees that DOF with the opposite sign. */
-INLINE double signed_by(int32_t code, double value) {
-  uint64_t bits;
-  memcpy(&bits, &value, 8);
-  bits ^= (uint64_t)code << 63;
-  memcpy(&value, &bits, 8);
-  return value;
-}
 
 /* Position in a packed lower triangle. */
 INLINE int packed(int i, int j) { return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i; }

@@ -131,9 +131,9 @@ class NodeBlocks:
 
     def to_petsc(self, values: np.ndarray) -> PETSc.Mat:
         """The matrix, in this order."""
-        local = self.pattern.to_sparse(values)
-        local.resize((self.halo.size, self.halo.size))
-        return sparse.to_petsc(local, self.halo, self.halo)
+        halo, rows = self.halo, self.pattern.used()
+        matrix = self.pattern.rows(values, rows, halo.global_indices(), halo.index_map.size_global)
+        return sparse.owned_rows(sparse.placed(matrix, rows, halo.owned), halo.owned, self._comm)
 
     @functools.cached_property
     def _held(self) -> tuple[np.ndarray | slice, np.ndarray | slice]:

@@ -50,7 +50,11 @@ class Laplacian:
 
 
 class InverseMass:
-    """M⁻¹ on the DOFs of σ that no essential condition fixes."""
+    """M⁻¹ on the DOFs of σ that no essential condition fixes.
+
+    Attributes:
+        diagonal: Its diagonal, as a local vector.
+    """
 
     def __init__(self, laplacian: Laplacian, product: InnerProduct, r: int) -> None:
         domain = laplacian.domain
@@ -61,10 +65,13 @@ class InverseMass:
             self.blocks = blocks = NodeBlocks(space, [terms], symmetric=not product.centred)
             self.layout, self.values = blocks.layout, blocks.matrices.pop()
             fixed = trace_mask(domain, self.layout, space.k, r, True, laplacian.essential)
-            self._coupling = blocks.pattern.to_sparse(self.values, fixed[: blocks.halo.owned])
-            blocks.pattern.invert(self.values, ~fixed[: blocks.halo.owned])
+            owned = blocks.halo.owned
+            self._rows = rows = blocks.pattern.used(around=fixed[:owned])
+            self._coupling = blocks.pattern.rows(self.values, rows, np.arange(owned), owned)
+            blocks.pattern.invert(self.values, ~fixed[:owned])
+            self.diagonal = blocks.halo.extend(blocks.pattern.diagonal(self.values))
         with together(domain.comm):
-            if not np.isfinite(blocks.pattern.diagonal(self.values)).all():
+            if not np.isfinite(self.diagonal).all():
                 raise ValueError(f"The lumped mass of {product.coefficient.name} is singular.")
 
     def solve(self, x: np.ndarray) -> np.ndarray:
@@ -76,15 +83,11 @@ class InverseMass:
         owned = self.blocks.halo.owned
         x = load.copy()
         self.blocks.halo.reverse(x)[owned:] = 0
-        x[:owned] -= self._coupling @ trace[:owned]
+        x[self._rows] -= self._coupling @ trace[:owned]
         return self.solve(x) + trace
 
     def matrix(self) -> PETSc.Mat:
         return self.blocks.to_petsc(self.values)
-
-    def diagonal(self) -> np.ndarray:
-        """The diagonal of M⁻¹, as a local vector."""
-        return self.blocks.halo.extend(self.blocks.pattern.diagonal(self.values))
 
 
 class Condensed:
@@ -180,9 +183,10 @@ class Condensed:
         n, k, r, space = self.domain.n, self.k, self.r, self.space
         diagonal = space.layout.zeros()
         if self.inverse_mass:
-            entries = self.inverse_mass.diagonal()[self.inverse_mass.layout.codes >> 1]
-            squares = reference.nodal_derivative(n, k - 1, r).power(2)
-            diagonal[space.layout.codes >> 1] = entries @ squares.T
+            squares = reference.nodal_derivative(n, k - 1, r).power(2).toarray().T
+            for cells in self.domain.slices(len(squares)):
+                entries = self.inverse.diagonal.take(self.inverse.layout.codes[cells] >> 1)
+                diagonal[space.layout.codes[cells] >> 1] = entries @ squares
             space.layout.settle(diagonal)
             if self.pairing:
                 diagonal *= space.mass_diagonal(self.pairing, self.rule) ** 2

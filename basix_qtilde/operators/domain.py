@@ -95,7 +95,7 @@ class Domain:
         probes = Grid.tensor(self, line.lobatto(2 * self.element.degree)[0])
         with together(self.comm):
             build.load("metric.c")  # a missing compiler is reported by all ranks
-            for cells in self.chunks(len(probes.points)):
+            for cells in self.chunks(4 if self.affine else len(probes.points)):
                 determinants = _cofactors(probes.jacobians(cells))[1]
                 self.orientation[cells] = np.where(determinants.sum(axis=1) < 0, -1, 1)
                 probes.at(cells)
@@ -107,6 +107,10 @@ class Domain:
         for start in range(0, count, step):
             part = np.arange(start, min(start + step, count))
             yield part if cells is None else cells[part]
+
+    def slices(self, points: int) -> Iterator[slice]:
+        """`chunks` of all cells as slices, which index without a copy."""
+        return (slice(cells[0], cells[-1] + 1) for cells in self.chunks(points))
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         """The geometry nodes of the cells; shape (n, cells, nodes)."""

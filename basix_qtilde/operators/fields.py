@@ -201,7 +201,9 @@ class Field:
         with np.printoptions(threshold=sys.maxsize, precision=17):
             exact = {"table_rtol": 1e-14, "table_atol": 1e-14}
             expression = fem.Expression(value, points, mesh.comm, exact, dtype=np.float64)
-        mesh.topology.create_entity_permutations()  # collective, so not left to the evaluation
+        spaces = [function.function_space for function in extract_type(value, ufl.Coefficient)]
+        if any(space.element.needs_dof_transformations for space in spaces):
+            mesh.topology.create_entity_permutations()  # collective, so not left to the evaluation
 
         def read(cells: np.ndarray, grid: int) -> np.ndarray:
             if sides:

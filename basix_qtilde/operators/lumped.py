@@ -1,5 +1,7 @@
 """The lumped mass matrix and its exact inverse, as users see them."""
 
+import functools
+
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.common import Timer
@@ -78,19 +80,27 @@ class LumpedMass:
             return solution if isinstance(b, fem.Function) else solution.x
         return solution.x.array[: len(values)]
 
-    def _to_petsc(self, values: np.ndarray) -> PETSc.Mat:
+    @functools.cached_property
+    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """V's global index of each row of the blocks, and the used rows in that order."""
         blocks, halo = self._blocks, self._blocks.space.layout.halo
-        numbers = np.rint(blocks.vector(halo.global_indices().astype(float))).astype(PETSc.IntType)
-        entries = blocks.pattern.to_sparse(values)
-        data, rows, columns = entries.data, numbers[entries.row], numbers[entries.col]
+        numbers = np.rint(blocks.vector(halo.global_indices().astype(float))).astype(np.int64)
+        rows = blocks.pattern.used()
+        return numbers, rows[np.argsort(numbers[rows])]
+
+    def _to_petsc(self, values: np.ndarray) -> PETSc.Mat:
+        pattern, halo = self._blocks.pattern, self._blocks.space.layout.halo
+        (numbers, rows), width = self._numbers, halo.index_map.size_global
+        ours = (halo.start <= numbers[rows]) & (numbers[rows] < halo.start + halo.owned)
+        local = pattern.rows(values, rows[ours], numbers, width)
+        local = sparse.placed(local, numbers[rows[ours]] - halo.start, halo.owned)
         if halo.comm.size > 1:  # a node's DOFs can have other owners than the node
+            away = pattern.rows(values, rows[~ours], numbers, width).tocoo()
+            targets = numbers[rows[~ours]][away.row]
             ends = np.cumsum(halo.comm.allgather(halo.owned))
-            away = (rows < halo.start) | (rows >= halo.start + halo.owned)
-            delivery = Delivery(halo.comm, np.searchsorted(ends, rows[away], side="right"))
-            data, rows, columns = (
-                np.append(array[~away], delivery.send(array[away]))
-                for array in (data, rows, columns)
-            )
-        shape = (halo.owned, halo.index_map.size_global)
-        local = sparse.from_triplets([(data, rows - halo.start, columns)], shape)
+            delivery = Delivery(halo.comm, np.searchsorted(ends, targets, side="right"))
+            data, row, column = map(delivery.send, (away.data, targets, away.col))
+            kept = local.tocoo()  # a sum of matrices would drop the zeros within a block
+            parts = [(kept.data, kept.row, kept.col), (data, row - halo.start, column)]
+            local = sparse.from_triplets(parts, local.shape)
         return sparse.owned_rows(local, halo.owned, halo.comm)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
@@ -73,11 +75,20 @@ def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
     return owned_rows(local, columns.owned, comm)
 
 
-def owned_rows(rows: sp.csr_array, owned_columns: int, comm: object) -> PETSc.Mat:
+def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
+    """A matrix of ``count`` rows, with these at the ascending indices ``rows``."""
+    ends = np.zeros(count + 1, matrix.indptr.dtype)
+    ends[rows + 1] = np.diff(matrix.indptr)
+    return sp.csr_array((matrix.data, matrix.indices, np.cumsum(ends)), (count, matrix.shape[1]))
+
+
+def owned_rows(rows: sp.csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """A PETSc matrix from this rank's rows, with global column indices."""
     rows.sum_duplicates()
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    csr = (*(np.asarray(a, PETSc.IntType) for a in (rows.indptr, rows.indices)), rows.data)
     sizes = ((rows.shape[0], None), (owned_columns, None))
+    if comm.size == 1:  # PETSc takes over the arrays, with no copy
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 

@@ -125,9 +125,9 @@ class MaxwellSolver:
         self._stable_dt = self._find_limit()
 
     def _load(self, field: Field, weight: Field | None = None) -> np.ndarray:
-        """⟨weight field, Πτ⟩. Testing with τ would feed the curl-free enrichment."""
+        """⟨weight field, Πτ⟩. So nothing drives the curl-free enrichment."""
         load = self._wave.blocks.layout.zeros()
-        self._edges.add_load(self._wave.blocks.adder(load), field, self._edges.r + 1, weight)
+        self._edges.add_load(self._wave.blocks.adder(load), field, self._edges.r + 2, weight)
         return load
 
     def _publish(self) -> None:

@@ -1,8 +1,8 @@
 """Algebraic multigrid for a matrix like a graph Laplacian, however rough its weights.
 
-BoomerAMG does this where PETSc has it. GAMG's aggregation does not cope with fields like SPE10,
-so otherwise PyAMG's Ruge–Stüben coarsening runs on each rank's own rows, and PETSc forms the
-coarse matrices and runs the cycle.
+BoomerAMG does this where PETSc has it. Otherwise GAMG is the fastest on even weights, but its
+aggregation does not cope with fields like SPE10. There PyAMG's Ruge–Stüben coarsening runs on each
+rank's own rows, and PETSc runs the cycle.
 """
 
 from collections.abc import Sequence
@@ -17,37 +17,67 @@ from basix_qtilde.solvers.options import Options
 _STRENGTH = 0.5
 _COARSEST = 400  # rows for each rank
 _LARGEST_FACTORED = 20_000
+_SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 
 
-def _interpolation(matrix: PETSc.Mat) -> PETSc.Mat:
+def _csr(matrix: PETSc.Mat) -> sp.csr_array:
+    starts, columns, values = matrix.getValuesCSR()
+    indices = (array.astype(np.int32, copy=False) for array in (columns, starts))
+    return sp.csr_array((values, *indices), (matrix.local_size[0], matrix.size[1]))
+
+
+def _interpolation(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
+    """From the couplings within this rank, and those that leave it."""
     from pyamg.classical import interpolate, split  # slow to import, and not always needed
     from pyamg.strength import classical_strength_of_connection
 
-    comm, size = matrix.comm.tompi4py(), matrix.local_size[0]
-    starts, columns, values = matrix.getDiagonalBlock().getValuesCSR()
-    block = sp.csr_array((values, columns.astype(np.int32), starts.astype(np.int32)), (size, size))
-    remote = np.zeros(size, bool)
+    if block.shape[0] == 0:
+        return block
+    kept = np.zeros(block.shape[0], bool)
+    if outside.nnz:
+        # Couplings to other ranks go to the diagonal, so that constants stay interpolated.
+        # A row whose strong couplings all lead there cannot be interpolated, and is kept.
+        rows = np.flatnonzero(np.diff(outside.indptr))
+        kept[rows] = _lowest(block[rows]) > _STRENGTH * _lowest(outside[rows])
+        block = block.copy()
+        block[rows, rows] += outside[rows].sum(axis=1)
+    strength = classical_strength_of_connection(block, _STRENGTH, norm="min")
+    coarse = split.RS(strength, second_pass=True)
+    coarse[kept] = 1
+    if not coarse.any():
+        return sp.csr_array((block.shape[0], 0))
+    interpolation = interpolate.classical_interpolation(block, strength, coarse)
+    interpolation.data[~np.isfinite(interpolation.data)] = 0
+    return interpolation
+
+
+def _lowest(rows: sp.csr_array) -> np.ndarray:
+    return np.minimum(np.minimum.reduceat(rows.data, rows.indptr[:-1]), 0)
+
+
+def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+    """The next level and the interpolation from it, or None if coarsening has stalled."""
+    comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
+    block, outside = _csr(matrix), sp.csr_array((last - first, matrix.size[1]))
     if comm.size > 1:
-        sums = matrix.getRowSum().array
-        all_starts, _, all_values = matrix.getValuesCSR()
-        if size:
-            # Couplings to other ranks go to the diagonal, so that constants stay interpolated.
-            # A row whose strong couplings all lead there cannot be interpolated, and is kept.
-            block.setdiag(block.diagonal() + sums - block @ np.ones(size))
-            strongest = np.minimum.reduceat(all_values, all_starts[:-1])
-            remote = np.minimum.reduceat(block.data, starts[:-1]) > _STRENGTH * strongest
-            remote &= strongest < 0
-    local = sp.csr_array((size, 0))
-    if size:
-        strength = classical_strength_of_connection(block, _STRENGTH, norm="min")
-        coarse = split.RS(strength, second_pass=True)
-        coarse[remote] = 1
-        if coarse.any():
-            local = interpolate.classical_interpolation(block, strength, coarse)
-            local.data[~np.isfinite(local.data)] = 0
+        outside, block = block, _csr(matrix.getDiagonalBlock())
+        outside.data[(first <= outside.indices) & (outside.indices < last)] = 0
+        outside.eliminate_zeros()
+    local = _interpolation(block, outside)
     start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
-    rows = sp.csr_array((local.data, local.indices + start, local.indptr), (size, count))
-    return owned_rows(rows, local.shape[1], comm)
+    if not 0 < count < 0.85 * matrix.size[0]:
+        return None  # what is left lies along the ranks' borders
+
+    def distribute(part: sp.csr_array) -> PETSc.Mat:
+        rows = sp.csr_array((part.data, part.indices + start, part.indptr), (part.shape[0], count))
+        return owned_rows(rows, local.shape[1], comm)
+
+    # SciPy's product is the faster one, so PETSc takes only the couplings between ranks.
+    coarse, interpolation = distribute(local.T.tocsr() @ block @ local), distribute(local)
+    if comm.size > 1:
+        across = owned_rows(outside, last - first, comm).ptap(interpolation)
+        coarse.axpy(1.0, across, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return coarse, interpolation
 
 
 def set_levels(
@@ -65,29 +95,37 @@ def set_levels(
 def configure(
     pc: PETSc.PC,
     options: Options,
-    prefix: str,
     matrices: list[PETSc.Mat],
     interpolations: list[PETSc.Mat],
+    rough: bool,
+    sweeps: int = 1,
 ) -> None:
-    """Continue these first levels down to a direct solve. ``prefix`` leads to the pc's options."""
-    comm = matrices[0].comm
+    """Continue these first levels down to a direct solve.
+
+    Args:
+        rough: Whether the weights jump, or differ much between directions.
+        sweeps: Of Gauss–Seidel on the finest level, before and after the coarse correction.
+    """
+    comm, prefix = matrices[0].comm, ""
     boomer = PETSc.Sys.hasExternalPackage("hypre")
-    while not boomer and matrices[-1].size[0] > _COARSEST * comm.size:
-        interpolation = _interpolation(matrices[-1])
-        if not 0 < interpolation.size[1] < 0.85 * interpolation.size[0]:
-            break  # what is left lies along the ranks' borders
-        matrices = [*matrices, matrices[-1].ptap(interpolation)]
-        interpolations = [*interpolations, interpolation]
+    while rough and not boomer and matrices[-1].size[0] > _COARSEST * comm.size:
+        if (level := _coarsen(matrices[-1])) is None:
+            break
+        matrices, interpolations = [*matrices, level[0]], [*interpolations, level[1]]
+    options.default(pc_use_amat=False)
     if interpolations:
         set_levels(pc, matrices, interpolations)
-        options.default(prefix, pc_use_amat=False, pc_mg_distinct_smoothup=True)
-        for name, sweep in (("mg_levels_", "forward"), ("mg_levels_up_", "backward")):
-            options.default(prefix + name, ksp_type="richardson", ksp_max_it=1, pc_type="sor")
-            options.default(prefix + name, **{f"pc_sor_local_{sweep}": True})
-        prefix += "mg_coarse_"
-    if boomer:
-        options.default(prefix, pc_type="hypre", pc_hypre_boomeramg_strong_threshold=_STRENGTH)
-    elif matrices[-1].size[0] > _LARGEST_FACTORED:
-        options.default(prefix, pc_type="gamg")
-    else:
+        options.default(pc_mg_distinct_smoothup=True)
+        for half, direction in (("", "forward"), ("up_", "backward")):
+            if options.get(f"mg_levels_{half}ksp_max_it") is None:
+                options.default(f"mg_levels_{len(interpolations)}_{half}", ksp_max_it=sweeps)
+            options.default(f"mg_levels_{half}", **_SOR, **{f"pc_sor_local_{direction}": True})
+        prefix = "mg_coarse_"
+    if matrices[-1].size[0] <= (_LARGEST_FACTORED if rough and not boomer else _COARSEST):
         options.default_direct(prefix, comm.size > 1)
+    elif boomer:
+        options.default(prefix, pc_type="hypre", pc_hypre_boomeramg_strong_threshold=_STRENGTH)
+    else:
+        matrices[-1].setOption(PETSc.Mat.Option.SPD, True)
+        options.default(prefix, pc_type="gamg")
+        options.default(f"{prefix}mg_levels_", **_SOR)

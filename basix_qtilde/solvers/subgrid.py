@@ -13,7 +13,7 @@ from basix_qtilde.solvers import scalar_multigrid
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.system import System
 
-_EVEN = 25  # the largest spread of conductances in a cell that may become one coarse unknown
+_EVEN = 12  # the largest spread of conductances in a cell that may become one coarse unknown
 
 
 class TwoPointMatrix:
@@ -32,11 +32,11 @@ class TwoPointMatrix:
         along = np.diff(nodes)[:, None] * ends * weights / 2
         average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1)).toarray()
         self.faces = domain.numbering.trimmed(domain.n - 1, r)
-        diagonal, codes = operator.inverse.diagonal(), operator.inverse.layout.codes
+        diagonal, codes = operator.inverse.diagonal, operator.inverse.layout.codes
         self.conductance = self.faces.zeros()
-        for cells in domain.chunks(codes.shape[1]):
-            part = slice(cells[0], cells[-1] + 1)
-            self.conductance[self.faces.codes[part] >> 1] = diagonal[codes[part] >> 1] @ average.T
+        for cells in domain.slices(codes.shape[1]):
+            entries = diagonal.take(codes[cells] >> 1)
+            self.conductance[self.faces.codes[cells] >> 1] = entries @ average.T
         self.faces.settle(self.conductance)
 
     def is_even(self) -> bool:
@@ -102,9 +102,12 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
     two_point = TwoPointMatrix(operator)
     matrices, interpolations = [two_point.assemble(diagonal, system.scale)], []
     ksp.setOperators(fine, matrices[0])
-    if operator.r > 1 and two_point.is_even():
+    rough = not two_point.is_even()
+    if operator.r > 1 and not rough:
         coarse, interpolation = _cell_level(operator, matrices[0], diagonal)
         matrices.append(coarse)
         interpolations.append(interpolation)
     del two_point
-    scalar_multigrid.configure(ksp.getPC(), options, "", matrices, interpolations)
+    scalar_multigrid.configure(
+        ksp.getPC(), options, matrices, interpolations, rough, 1 if rough else operator.r
+    )

@@ -1,0 +1,45 @@
+"""Start each measurement in a process of its own, with one thread a rank."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+THREADS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def launch(route, ranks=1, limit=0, environment=None, **arguments):
+    """The result of "module.function", or None if its timed part ran past ``limit`` seconds."""
+    module, function = route.split(".")
+    python = os.environ["NGSOLVE_PYTHON"] if module == "hybridised" else sys.executable
+    command = [python, "-m", f"benchmarks.{module}", function, json.dumps(arguments)]
+    if ranks > 1:
+        command = ["mpiexec", "-n", str(ranks), *command]
+    variables = {**os.environ, **THREADS, "BENCH_LIMIT": str(limit), **(environment or {})}
+    start = time.perf_counter()
+    process = subprocess.run(
+        command, cwd=ROOT, env=variables, capture_output=True, text=True, timeout=1800
+    )
+    if process.returncode == -signal.SIGALRM:
+        result = None
+    elif process.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{process.stdout}\n{process.stderr}")
+    else:
+        result = json.loads(process.stdout.split("RESULT ")[-1].splitlines()[0])
+        result["process"] = time.perf_counter() - start
+    print(route, ranks, arguments, result, flush=True)
+    return result
+
+
+def fastest(route, **arguments):
+    """The best of three launches, or of as many as start within 25 seconds."""
+    start, results = time.perf_counter(), []
+    while len(results) < 3 and time.perf_counter() - start < 25:
+        if (result := launch(route, **arguments)) is None:
+            return None
+        results.append(result)
+    return min(results, key=lambda result: result["seconds"])

@@ -1,0 +1,160 @@
+"""Our routes, with default options but for the tolerance. Each first warms up on a tiny mesh."""
+
+import math
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from scipy.linalg.blas import daxpy
+
+import basix_qtilde as qt
+from benchmarks import problems
+from benchmarks.problems import cube, error, size
+from benchmarks.worker import TOLERANCE, Stopwatch, serve
+from demos import spe10 as reservoir
+
+COMM = MPI.COMM_WORLD
+OPTIONS = {"ksp_rtol": TOLERANCE}
+
+
+def _darcy_problem(mesh, r):
+    K, u, _ = problems.darcy(mesh)
+    return qt.DarcyProblem(mesh, r, K, source=ufl.div(u), pressure=0.0, petsc_options=OPTIONS)
+
+
+def darcy(r, cells, errors=True):
+    for mesh in map(cube, (2, cells)):
+        with Stopwatch(COMM) as watch:
+            problem = _darcy_problem(mesh, r)
+            fields = problem.solve()
+    pairs = zip(fields, problems.darcy(mesh)[1:], strict=True)
+    found = [error(mesh, *pair, r) for pair in pairs if errors]
+    return {
+        **watch.result,
+        "unknowns": size(fields[1]),
+        "iterations": problem.iterations,
+        "errors": found,
+    }
+
+
+def hodge(k, r, cells):
+    for mesh in map(cube, (2, cells)):
+        *exact, f = problems.hodge(mesh, k)
+        with Stopwatch(COMM) as watch:
+            problem = qt.HodgeLaplaceProblem(mesh, k, r, f, petsc_options=OPTIONS)
+            fields = problem.solve()[:2]
+    found = [error(mesh, *pair, r) for pair in zip(fields, exact, strict=True)]
+    return {
+        **watch.result,
+        "unknowns": size(fields[1]),
+        "iterations": problem.iterations,
+        "errors": found,
+    }
+
+
+def maxwell(r, cells, duration):
+    for mesh in map(cube, (2, cells)):
+        e, j = problems.maxwell(mesh)
+        with Stopwatch(COMM) as watch:
+            solver = qt.MaxwellSolver(
+                mesh,
+                r,
+                permittivity=problems.EPSILON,
+                E=e,
+                current=j,
+                waveform=lambda t: math.sin(problems.OMEGA * t),
+            )
+            steps = math.ceil(duration / solver.stable_dt)
+            solver.step(duration / steps, steps)
+    found = problems.maxwell_errors(mesh, r, solver.E, solver.B, duration)
+    return {**watch.result, "unknowns": size(solver.E), "iterations": steps, "errors": found}
+
+
+def lumped_mass(r, cells):
+    for mesh in map(cube, (2, cells)):
+        V = fem.functionspace(mesh, qt.element("hexahedron", 2, r))
+        with Stopwatch(COMM) as watch:
+            with Stopwatch(COMM) as blocks:
+                mass = qt.LumpedMass(V, problems.darcy(mesh)[0])
+            matrix, _ = mass.matrix(), mass.inverse()
+    return {
+        **watch.result,
+        "blocks": blocks.result["seconds"],
+        "norm": matrix.norm(),
+        "stored": matrix.getInfo()["nz_used"],
+    }
+
+
+def spe10(path, r):
+    whole = reservoir.read(path)
+    for field in (whole[:, :3, :3, :3], whole):
+        mesh, K = reservoir.create(COMM, field)
+        lengths = reservoir.CELL * field.shape[1:]
+        ends = dmesh.locate_entities_boundary(
+            mesh, 2, lambda x, half=lengths[0] / 2: np.abs(x[0] - half) > half - 0.1
+        )
+        ends.sort()
+        far = dmesh.compute_midpoints(mesh, 2, ends)[:, 0] > 1
+        tags = dmesh.meshtags(mesh, 2, ends, 1 + far.astype(np.int32))
+        with Stopwatch(COMM) as watch:
+            problem = qt.DarcyProblem(
+                mesh, r, K, pressure={1: 1.0, 2: 0.0}, facet_tags=tags, petsc_options=OPTIONS
+            )
+            _, p = problem.solve()
+    effective = problem.flow_rate(2) * lengths[0] ** 2 / lengths.prod()
+    return {
+        **watch.result,
+        "unknowns": size(p),
+        "iterations": problem.iterations,
+        "effective": effective,
+    }
+
+
+def _fastest(action, repeats=10):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def application(r, cells):
+    """One product with S, beside the bandwidth of y += a x on arrays far larger than the cache."""
+    problem = _darcy_problem(cube(cells), r)
+    S = problem.solver.getOperators()[0]
+    x, y = S.createVecs()
+    x.setRandom()
+    seconds = _fastest(lambda: S.mult(x, y))
+    a, b = np.ones((2, 25_000_000))
+    operator = S.getPythonContext().operator
+    maps = operator.space.layout.codes.nbytes + operator.inverse.layout.codes.nbytes
+    return {
+        "seconds": seconds,
+        "unknowns": x.size,
+        "bandwidth": 3 * a.nbytes / _fastest(lambda: daxpy(a, b, a=0.5)),
+        "blocks": operator.inverse.values.nbytes,
+        "maps": maps,
+        "flux": 8 * operator.inverse.layout.halo.size,
+    }
+
+
+def border(r, cells):
+    """What the ranks exchange in one product with S."""
+    operator = _darcy_problem(cube(cells), r).solver.getOperators()[0].getPythonContext().operator
+    halo = operator.inverse.layout.halo
+    facets = len(operator.domain.mesh.topology.interprocess_facets())
+    return {"ghosts": COMM.allreduce(halo.size - halo.owned), "facets": COMM.allreduce(facets) // 2}
+
+
+def ready(r):
+    """Nothing but a first small solve, for the caller to time the whole process."""
+    return {"unknowns": size(_darcy_problem(cube(2), r).solve()[1])}
+
+
+if __name__ == "__main__":
+    serve(globals(), COMM.rank)
