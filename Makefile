@@ -16,8 +16,10 @@ export MKL_NUM_THREADS := 1
 demo:
 	MPIEXEC_TIMEOUT=$(TIMEOUT) $(WITH) demos mpiexec -n $(RANKS) python demos/hodge_laplace.py $(ARGS)
 
+# The MPI runs need both cores, so they come after the others. ARGS makes a choice of its own.
 test:
-	$(WITH) test python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(WITH) test python -m pytest -n 2 --dist loadfile $(or $(ARGS),--ignore tests/test_mpi.py)
+	$(if $(ARGS),,$(WITH) test python -m pytest tests/test_mpi.py)
 
 lint:
 	$(WITH) lint python -m ruff check .

@@ -1,4 +1,4 @@
-"""The Darcy problem in NGSolve: hybridised Raviart–Thomas, condensed. Runs in NGSolve's own Python."""
+"""The Darcy problem in NGSolve: hybridised Raviart–Thomas, condensed."""
 
 import math
 

@@ -89,23 +89,26 @@ def lumped_mass(r, cells):
     }
 
 
-def spe10(path, r):
+def spe10(path, r, axis=0, si=False):
+    foot, millidarcy = (0.3048, 9.869233e-16) if si else (1, 1)
     whole = reservoir.read(path)
     for field in (whole[:, :3, :3, :3], whole):
         mesh, K = reservoir.create(COMM, field)
-        lengths = reservoir.CELL * field.shape[1:]
+        mesh.geometry.x[:] *= foot
+        K.x.array[:] *= millidarcy
+        lengths = foot * reservoir.CELL * field.shape[1:]
         ends = dmesh.locate_entities_boundary(
-            mesh, 2, lambda x, half=lengths[0] / 2: np.abs(x[0] - half) > half - 0.1
+            mesh, 2, lambda x, half=lengths[axis] / 2: np.abs(x[axis] - half) > half - 0.1
         )
         ends.sort()
-        far = dmesh.compute_midpoints(mesh, 2, ends)[:, 0] > 1
+        far = dmesh.compute_midpoints(mesh, 2, ends)[:, axis] > 1
         tags = dmesh.meshtags(mesh, 2, ends, 1 + far.astype(np.int32))
         with Stopwatch(COMM) as watch:
             problem = qt.DarcyProblem(
                 mesh, r, K, pressure={1: 1.0, 2: 0.0}, facet_tags=tags, petsc_options=OPTIONS
             )
             _, p = problem.solve()
-    effective = problem.flow_rate(2) * lengths[0] ** 2 / lengths.prod()
+    effective = problem.flow_rate(2) * lengths[axis] ** 2 / lengths.prod() / millidarcy
     return {
         **watch.result,
         "unknowns": size(p),

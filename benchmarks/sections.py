@@ -170,6 +170,7 @@ def spe10(data):
         "two-point matrix, PyAMG": launch("stock.spe10", path=path),
         "ours, r = 1": launch("ours.spe10", path=path, r=1),
         "ours, r = 1, two ranks": launch("ours.spe10", ranks=2, path=path, r=1),
+        "the same along y, in SI": launch("ours.spe10", ranks=2, path=path, r=1, axis=1, si=True),
         "ours, r = 2, two ranks": launch("ours.spe10", ranks=2, path=path, r=2),
     }
     rows = [
@@ -183,7 +184,7 @@ def spe10(data):
         ]
         for name, x in routes.items()
     ]
-    peer, ours, _, large = routes.values()
+    peer, ours, *_, large = routes.values()
     ratio, most = ours["seconds"] / peer["seconds"], max(row[4] for row in rows[1:])
     return (
         table(["Route", "Unknowns", "Seconds", "Peak GB", "Iterations", "Effective mD"], rows)
@@ -253,14 +254,17 @@ def scaling(data):
         + verdict(f"Two ranks are {speedup:.2f} times as fast as one", speedup >= 1.6, 1.6)
         + verdict(f"{growth:.1f} times the unknowns take {time:.1f} times the time", time <= 13, 13)
         + verdict(f"and {memory:.1f} times the memory", memory <= 11, 11)
-        + f"\nEach further unknown adds {per_unknown:,.0f} bytes to the peak, mesh included. A product "
-        f"with S sends {per_facet:.0f} bytes for each facet between two ranks, both ways together, in "
-        "two messages to each neighbouring rank.\n\n"
-        f"**An estimate, not a measurement:** a billion unknowns at r = 2 would need "
-        f"{per_unknown / 1e3:.1f} TB. On {ranks:,.0f} ranks, each with as much work as here, a rank "
-        f"would send {sent / 1e3:.0f} kB in each product, or {2 * sent / large['unknowns']:.1f} bytes "
-        f"for each unknown, to some 26 neighbours. Its own work would take the {seconds:.0f} s above. "
-        "Global sums and the coarsest levels would add to that, by an amount that two cores cannot show.\n"
+        + f"""
+Each further unknown adds {per_unknown:,.0f} bytes to the peak, mesh included. A product with S
+sends {per_facet:.0f} bytes for each facet between two ranks, both ways together, in two messages
+for each pair of neighbouring ranks.
+
+**An estimate, not a measurement:** a billion unknowns at r = 2 would need
+{per_unknown / 1e3:.1f} TB. On {ranks:,.0f} ranks, each with as much work as here, a rank would send
+{sent / 1e3:.0f} kB in each product, or {2 * sent / large["unknowns"]:.1f} bytes for each unknown,
+to some 26 neighbours. Its own work would take the {seconds:.0f} s above. Global sums and the
+coarsest levels would add to that, by an amount that two cores cannot show.
+"""
     )
 
 

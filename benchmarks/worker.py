@@ -1,4 +1,4 @@
-"""The side of a measurement that runs in a process of its own, so that its peak memory is its own."""
+"""The side of a measurement that runs in its own process, and so has its own peak memory."""
 
 import json
 import os

@@ -1,18 +1,18 @@
 """A quarter five-spot: a closed reservoir, with an injector and a producer in opposite corners.
 
-Solves u = -K grad p and div u = wells, with unit rate and viscosity. K is one layer of SPE10 model 2,
-or all 85, read from your copy of spe_perm.dat. Without a file it is a synthetic field.
+Solves u = -K grad p and div u = wells, with unit rate and viscosity. K is one layer of SPE10
+model 2, or all 85, read from your copy of spe_perm.dat. Without a file it is a synthetic field.
 """
 
 from mpi4py import MPI
 
-import common
 import numpy as np
-import spe10
-from common import say
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+import common
+import spe10
+from common import say
 
 COMM = MPI.COMM_WORLD
 

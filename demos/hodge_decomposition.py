@@ -6,12 +6,12 @@ nor curl and runs along the boundary. It is the circulation around the holes, on
 
 from mpi4py import MPI
 
-import common
 import numpy as np
-from common import norm, say
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+import common
+from common import norm, say
 
 COMM = MPI.COMM_WORLD
 

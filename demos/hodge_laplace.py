@@ -11,13 +11,13 @@ import math
 
 from mpi4py import MPI
 
-import common
 import numpy as np
 import ufl
-from common import norm, say
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+import common
+from common import norm, say
 
 COMM = MPI.COMM_WORLD
 

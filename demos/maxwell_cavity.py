@@ -6,12 +6,12 @@ limits its accuracy. The reference values are M. Dauge's benchmark.
 
 from mpi4py import MPI
 
-import common
 import numpy as np
-from common import say
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+import common
+from common import say
 
 COMM = MPI.COMM_WORLD
 

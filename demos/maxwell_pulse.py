@@ -8,13 +8,13 @@ charge, whose static field stays behind.
 
 from mpi4py import MPI
 
-import common
 import numpy as np
-from common import say
 from dolfinx import mesh as dmesh
 from tqdm import tqdm
 
 import basix_qtilde as qt
+import common
+from common import say
 
 COMM = MPI.COMM_WORLD
 

@@ -369,3 +369,33 @@ def test_the_flux_is_in_the_nodal_hdiv_space():
     assert p.ufl_element() == qt.trimmed_element("quadrilateral", 2, 2)
     assert not u.x.array.any()
     np.testing.assert_allclose(p.x.array, 1)
+
+
+@pytest.mark.parametrize("r", [1, 2])
+def test_iterations_on_a_rough_field_with_flat_cells(r):
+    field = np.exp(3 * np.random.default_rng(0).standard_normal((14, 14, 14)))
+    lengths = np.array([10, 5, 1])
+    mesh = scrambled_mesh(3, 14, lambda x: x * lengths)
+
+    def permeability(x):
+        return field[*np.minimum(14 * x / lengths[:, None], 13).astype(int)]
+
+    arguments = {"pressure": {1: 1.0, 2: 0.0}, "facet_tags": tag_sides(mesh, lengths)}
+    problem = qt.DarcyProblem(mesh, r, permeability, petsc_options={"ksp_rtol": 1e-8}, **arguments)
+    problem.solve()
+    assert problem.iterations <= 30
+    assert problem.flow_rate(2) == pytest.approx(-problem.flow_rate(1), rel=1e-6)
+    # Wiener's bounds, for a cross-section of 5 and a length of 10.
+    assert 1 / np.mean(1 / field) < 2 * problem.flow_rate(2) < field.mean()
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_the_nonsymmetric_rule_is_exact_for_a_linear_pressure_on_a_rough_mesh(n):
+    mesh, slope = scrambled_mesh(n, 5, rough(5)), np.array([1.0, -2.0, 0.5])[:n]
+    K = FULL[:n, :n]
+    u, _ = qt.DarcyProblem(
+        mesh, 1, K, pressure=lambda x: slope @ x[:n], rule="nonsymmetric"
+    ).solve()
+    nodal = qt.NodalDofMap(u.function_space).direction @ (-K @ slope)
+    assert largest(mesh, u.x.array - nodal) < 1e-9
+    assert plain.norm(mesh, u + ufl.as_vector(K @ slope)) < 0.01 * np.linalg.norm(K @ slope)

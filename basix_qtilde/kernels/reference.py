@@ -119,7 +119,7 @@ def tabulate(k: int, r: int, points: np.ndarray, averaged: bool = False) -> np.n
 
 
 def mass_matrices(table: np.ndarray, weights: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """Each cell's mass matrix, from a `tabulate` and a metric of shape (cells, points or 1, m, m)."""
+    """Each cell's mass matrix, from a `tabulate` and a metric (cells, points or 1, m, m)."""
     count, _, size = table.shape
     matrices = np.empty((len(metric), count, size, count, size))
     for a, b in np.ndindex(count, count):

@@ -1,6 +1,7 @@
 """The Hodge Laplacian with σ eliminated: S = W D M⁻¹ Dᵀ W + dᵀ W_upper d + W_zeroth."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -101,7 +102,7 @@ class Condensed:
         self.rule = rule or line.gauss(laplacian.gauss_points(r))
         self.space = TrimmedSpace(self.domain, self.k, r, laplacian.middle.proxy)
         self.halo, self.comm = self.space.halo, self.domain.comm
-        self.inverse_mass = laplacian.lower and InverseMass(laplacian, laplacian.lower, r)
+        self.inverse_mass = InverseMass(laplacian, laplacian.lower, r) if laplacian.lower else None
         with Timer("qtilde: coefficients"):
             self.pairing = None if self.space.averaged else self.middle
             self.zeroth = self._metric(laplacian.zeroth, self.k)
@@ -109,10 +110,10 @@ class Condensed:
         fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
         self.fixed = np.flatnonzero(fixed[: self.halo.owned])
         self._u, self._y = self.space.layout.zeros(), self.space.layout.zeros()
-        self._sigma = self.inverse_mass and self.inverse_mass.layout.zeros()
+        self._sigma = self.inverse.layout.zeros() if self.k else None
 
     def _metric(self, product: InnerProduct | None, k: int) -> Metric | None:
-        return product and product.metric(self.rule[0], len(reference.components(self.domain.n, k)))
+        return product.metric(self.rule[0], math.comb(self.domain.n, k)) if product else None
 
     @functools.cached_property
     def middle(self) -> Metric:

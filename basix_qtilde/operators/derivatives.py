@@ -30,10 +30,16 @@ def _space_of(u: fem.Function) -> fem.FunctionSpace:
     return u.function_space
 
 
+def _tabulate(V: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """The element's basis on a tensor grid; shape (points, DOFs, components)."""
+    grid = reference.grid([points] * V.mesh.topology.dim)
+    return np.asarray(V.element.basix_element.tabulate(0, grid))[0]
+
+
 def _projection(V: fem.FunctionSpace, kind: ElementKind) -> np.ndarray:
     """Π of each of the element's basis functions, from their values on the Lobatto grid."""
     n, k, r = kind.n, kind.k, kind.r
-    values = V.element.basix_element.tabulate(0, reference.grid([line.lobatto(r)[0]] * n))[0]
+    values = _tabulate(V, line.lobatto(r)[0])
     values = values @ reference_frame(n, proxy_of(n, k, kind.proxy))
     return reference.projection(n, k, r) @ values.transpose(2, 0, 1).reshape(-1, values.shape[1])
 
@@ -65,7 +71,7 @@ def trim(u: fem.Function) -> fem.Function:
     if r == 0:
         raise ValueError("A piecewise constant is not in any Q̃_r Λ^n, which needs r ≥ 1.")
     points, weights = line.gauss(r)
-    values = V.element.basix_element.tabulate(0, reference.grid([points] * n))[0, :, :, 0]
+    values = _tabulate(V, points)[:, :, 0]
     moments = reference.kron([line.histopolation(r, points).T * weights] * n)
     return _map_cells(u, moments @ values, TrimmedSpace(domain, n, r, "pressure"), u.name)
 

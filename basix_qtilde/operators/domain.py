@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 from mpi4py import MPI
 
@@ -59,7 +59,7 @@ def _check(mesh: Mesh) -> None:
         raise ValueError(f"The mesh is in {mesh.geometry.x.dtype}; the operators need float64.")
     if PETSc.ScalarType != np.float64:
         raise ValueError(
-            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}; the operators need real float64."
+            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}; the operators need float64."
         )
     if mesh.topology.index_map(n).size_global == 0:
         raise ValueError("The mesh has no cells.")
@@ -81,7 +81,7 @@ class Domain:
         self.mesh, self.comm, self.n = mesh, lasting(mesh.comm), mesh.topology.dim
         self.count: int = mesh.topology.index_map(self.n).size_local
         self.numbering = Numbering(mesh)
-        self.element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self.element = cast(Any, mesh.ufl_domain()).ufl_coordinate_element().basix_element
         self.sides = [
             Side(axis, facet[0] >> axis & 1)
             for facet in reference_entities(self.n)[-2]
@@ -180,7 +180,7 @@ def _cofactors(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Maps:
-    """The cells' maps at some points. Results have leading shape (cells, points, or 1 if affine)."""
+    """The cells' maps at some points. Results lead with (cells, points, or 1 if affine)."""
 
     def __init__(self, jacobians: np.ndarray) -> None:
         self._jacobians = jacobians

@@ -1,5 +1,6 @@
 """Coefficients and data in every form that users give them, sampled at reference points."""
 
+import copy
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -69,6 +70,7 @@ class Field:
     ) -> None:
         self.domain, self.name, self.advice, self._shapes = domain, name, advice, shapes
         self._parts: list[Field] = []
+        self._offset = 0.0
         if isinstance(value, Mapping):
             self._split_by_tag(value, cell_tags, default)
             self.cellwise: bool = all(part.cellwise for part in self._parts)
@@ -137,6 +139,12 @@ class Field:
             f"{self.name} is {fault} in {where}: it is {value.tolist()}.{self.advice}"
         )
 
+    def minus(self, offset: float) -> "Field":
+        """This field less a number, which is taken off before any sum can lose digits to it."""
+        shifted = copy.copy(self)
+        shifted._offset, shifted._parts = offset, [part.minus(offset) for part in self._parts]
+        return shifted
+
     def sampler(
         self, grids: Sequence[Grid], sides: Sequence[Side] | None = None, one_sided: bool = False
     ) -> Sampler:
@@ -162,7 +170,7 @@ class Field:
             if not np.isfinite(values).all():
                 cell, point = np.argwhere(~np.isfinite(values))[0, :2]
                 raise self.reject(cells[cell], values[cell, point], "NaN or infinite")
-            return values
+            return values - self._offset if self._offset else values
 
         return sample
 
@@ -238,19 +246,6 @@ class Field:
             return merged
 
         return sample
-
-
-class Offset(Field):
-    """A scalar field less a number, taken off before any sum can lose digits to it."""
-
-    def __init__(self, field: Field, offset: float) -> None:
-        self._field, self._offset = field, offset
-
-    def sampler(
-        self, grids: Sequence[Grid], sides: Sequence[Side] | None = None, one_sided: bool = False
-    ) -> Sampler:
-        sample = self._field.sampler(grids, sides, one_sided)
-        return lambda cells, grid: sample(cells, grid) - self._offset
 
 
 def widen(values: np.ndarray, shape: Shape) -> np.ndarray:

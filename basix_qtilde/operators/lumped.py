@@ -1,6 +1,7 @@
 """The lumped mass matrix and its exact inverse, as users see them."""
 
 import functools
+from typing import TypeAlias
 
 import numpy as np
 from dolfinx import fem, la
@@ -15,6 +16,16 @@ from basix_qtilde.operators.fields import Field, Value, coefficient_shapes
 from basix_qtilde.operators.nodal import NodalSpace
 from basix_qtilde.operators.parallel import Delivery, together
 from basix_qtilde.operators.products import InnerProduct
+
+Vector: TypeAlias = PETSc.Vec | la.Vector | fem.Function | np.ndarray
+
+
+def _entries(b: Vector) -> np.ndarray:
+    if isinstance(b, fem.Function):
+        return b.x.array
+    if isinstance(b, PETSc.Vec):
+        return b.array_r
+    return np.asarray(b.array if isinstance(b, la.Vector) else b)
 
 
 class LumpedMass:
@@ -48,19 +59,14 @@ class LumpedMass:
         """A new assembled matrix M⁻¹, with the sparsity of M."""
         return self._to_petsc(self._inverse)
 
-    def solve(
-        self, b: PETSc.Vec | la.Vector | fem.Function | np.ndarray
-    ) -> PETSc.Vec | la.Vector | fem.Function | np.ndarray:
+    def solve(self, b: Vector) -> Vector:
         """M⁻¹ b, as a new object of b's kind.
 
         Only the owned entries of b are read, so add its ghosts to their owners after assembly.
         """
         blocks, halo = self._blocks, self._blocks.space.layout.halo
-        vector = b.x if isinstance(b, fem.Function) else b
         with together(halo.comm):
-            values = (
-                vector.array_r if isinstance(b, PETSc.Vec) else getattr(vector, "array", vector)
-            )
+            values = _entries(b)
             if np.shape(values) not in ((halo.owned,), (halo.size,)):
                 raise ValueError(
                     f"b has the shape {np.shape(values)} on a rank that owns {halo.owned} DOFs."

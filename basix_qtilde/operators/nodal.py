@@ -24,7 +24,7 @@ class NodalSpace:
         self.proxy: Proxy = proxy_of(domain.n, kind.k, kind.proxy)
         halo, basix_element = Halo(domain.comm, V.dofmap.index_map), V.element.basix_element
         if self.m == 1:  # Lagrange, whose DOF map DOLFINx has permuted already
-            order = np.lexsort(basix_element.points.round(8).T[::-1])
+            order = np.lexsort(np.round(np.asarray(basix_element.points), 8).T[::-1])
             codes = 2 * V.dofmap.list[: domain.count, order]
             if kind.k == domain.n:
                 self.proxy = "scalar"

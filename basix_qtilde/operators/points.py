@@ -39,7 +39,7 @@ def point_load(space: TrimmedSpace, points: np.ndarray, rates: np.ndarray) -> np
     low, high = _bounding_boxes(domain)
     for number, point in enumerate(points):
         cells = np.flatnonzero((low[0] <= point[0]) & (point[0] <= high[0]))
-        near = ((low[:, cells].T <= point) & (point <= high[:, cells].T)).all(axis=1)
+        near = ((point >= low[:, cells].T) & (point <= high[:, cells].T)).all(axis=1)
         for cell in cells[near]:
             if (reference := _pull_back(domain, cell, point)) is not None:
                 found.append((number, cell, reference))

@@ -36,7 +36,8 @@ def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
     used = start + np.flatnonzero(np.bincount(local[links[:, 0]], minlength=1))
     pairs, all_used = (np.concatenate(comm.allgather(array)) for array in (pairs, used))
     names = np.union1d(all_used, pairs)
-    count, merged = _label(*np.searchsorted(names, pairs).T, len(names))
+    first, second = np.searchsorted(names, pairs).T
+    count, merged = _label(first, second, len(names))
     return count, merged[np.searchsorted(names, labels[links[:, 0]])]
 
 

@@ -67,7 +67,10 @@ def natural_load(
     proxy: Proxy,
     weight: Field | None = None,
 ) -> np.ndarray:
-    """The cell-assembled vector of ∫ ⟨weight field, n ∧ Πτ⟩ ds. With τ it would cost half an order."""
+    """The cell-assembled vector of ∫ ⟨weight field, n ∧ Πτ⟩ ds.
+
+    With τ in place of Πτ, σ would lose half an order.
+    """
     space, domain, load = blocks.space, blocks.space.domain, blocks.layout.zeros()
     trimmed = TrimmedSpace(domain, space.k, space.r, space.proxy)
     points, into = space.r + 2, blocks.adder(load)

@@ -96,10 +96,10 @@ class TrimmedSpace:
         domain, (nodes, weights) = self.domain, line.gauss(points)
         grid = Grid.tensor(domain, nodes)
         table = self.tabulate(grid.points) * reference.kron([weights] * domain.n)[:, None]
-        sample, scale = field.sampler([grid]), weight and weight.sampler([grid])
+        sample, scale = field.sampler([grid]), weight.sampler([grid]) if weight else None
         with together(domain.comm):
             for cells in domain.chunks(len(grid.points)):
-                values = _vectors(sample(cells, 0), scale and scale(cells, 0))
+                values = _vectors(sample(cells, 0), scale(cells, 0) if scale else None)
                 density = _apply(grid.at(cells).dual_frames(self.proxy).swapaxes(2, 3), values)
                 add(cells, self._tested(table, density))
 
@@ -117,11 +117,11 @@ class TrimmedSpace:
         grids = [facet_grid(domain, side, [nodes] * domain.n) for side in domain.sides]
         weights = reference.kron([weights] * (domain.n - 1))[:, None]
         sample = field.sampler(grids, domain.sides)
-        scale = weight and weight.sampler(grids, domain.sides, one_sided=True)
+        scale = weight.sampler(grids, domain.sides, one_sided=True) if weight else None
         with together(domain.comm):
             for number, side, cells in each_side(domain, facets, 2 * domain.n * len(weights)):
                 grid = grids[number]
-                values = _vectors(sample(cells, number), scale and scale(cells, number))
+                values = _vectors(sample(cells, number), scale(cells, number) if scale else None)
                 density = _apply(grid.at(cells).dual_frames(proxy).swapaxes(2, 3), values)
                 wedge = np.zeros((density.shape[2], self.m))
                 for source, axis, target, sign in reference.derivative_terms(domain.n, self.k):

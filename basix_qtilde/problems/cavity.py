@@ -24,8 +24,8 @@ def _typical(field: Field) -> float:
     sample = field.sampler([Grid.tensor(domain, line.gauss(1)[0])])
     with together(domain.comm):
         sizes = [np.abs(widen(sample(c, 0), (3, 3))).max(axis=(1, 2, 3)) for c in domain.chunks(1)]
-    sizes = np.concatenate([np.empty(0), *sizes])
-    return geometric_mean(domain.comm, sizes[sizes > 0])
+    values = np.concatenate([np.empty(0), *sizes])
+    return geometric_mean(domain.comm, values[values > 0])
 
 
 def _laplacian(medium: Medium) -> Laplacian:

@@ -15,7 +15,7 @@ from basix_qtilde.operators.basis import PublicSpace
 from basix_qtilde.operators.boundary import Boundary, Tag
 from basix_qtilde.operators.condensed import Condensed, Laplacian
 from basix_qtilde.operators.domain import Domain, Grid
-from basix_qtilde.operators.fields import Field, Offset, Value, coefficient_shapes
+from basix_qtilde.operators.fields import Field, Value, coefficient_shapes
 from basix_qtilde.operators.parallel import together, total
 from basix_qtilde.operators.points import point_load
 from basix_qtilde.operators.products import InnerProduct
@@ -97,7 +97,9 @@ class DarcyProblem:
 
         drag = InnerProduct("hdiv", self._permeability, inverted=True, centred=rule != "symmetric")
         plain = InnerProduct("pressure", self._scalar(1.0, "1"))
-        zeroth = self._storage and InnerProduct("pressure", self._storage, semidefinite=True)
+        zeroth = None
+        if self._storage:
+            zeroth = InnerProduct("pressure", self._storage, semidefinite=True)
         laplacian = Laplacian(
             domain, n, drag, plain, None, boundary.closed, zeroth, boundary.robin_terms
         )
@@ -156,7 +158,7 @@ class DarcyProblem:
                 check_balance(operator, self._solver.pieces, self._boundary, field, load, rates)
             load += rates
             if self._storage:
-                load += space.load(Offset(old, level), len(operator.rule[0]), self._storage)
+                load += space.load(old.minus(level), len(operator.rule[0]), self._storage)
             sigma = self._boundary.lift(operator, level, self._gravity)
         self._source, self._wells = field, rates
         p = self._correct(sigma, load)

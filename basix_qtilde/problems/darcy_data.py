@@ -11,7 +11,7 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.operators.blocks import Term
 from basix_qtilde.operators.boundary import Boundary, Facets, each_side, facet_grid
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.fields import Field, Offset, Value
+from basix_qtilde.operators.fields import Field, Value
 from basix_qtilde.operators.nodal import NodalSpace
 from basix_qtilde.operators.parallel import together, total
 from basix_qtilde.operators.traces import (
@@ -86,7 +86,7 @@ class DarcyBoundary:
     def lift(self, operator: Condensed, level: float, gravity: Field | None) -> np.ndarray:
         """The flux that these conditions and gravity drive when the pressure is ``level``."""
         domain, blocks = self._domain, operator.inverse.blocks
-        parts = [(facets, Offset(field, level)) for facets, field in self._pressures]
+        parts = [(facets, field.minus(level)) for facets, field in self._pressures]
         load = -natural_load(blocks, parts, "pressure")
         if gravity:  # tested against Πτ, and exactly, so that it can balance a linear pressure
             points = operator.r + domain.element.degree // 2 + 1

@@ -194,7 +194,7 @@ class MaxwellSolver:
     def _set_time(self, t: float) -> None:
         self._stage_time = t
         if self._clock is not None:
-            self._clock.value = t
+            self._clock.value[...] = t
 
     def _source(self, t: float) -> tuple[float, np.ndarray] | None:
         """The current's load at time t, as a factor and a vector."""

@@ -5,7 +5,7 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from basix_qtilde.operators import sparse
-from basix_qtilde.solvers import multilevel, scalar_multigrid, subgrid
+from basix_qtilde.solvers import multilevel, subgrid
 from basix_qtilde.solvers.options import Options, PetscOptions
 from basix_qtilde.solvers.shell import shell_matrix
 from basix_qtilde.solvers.system import System

@@ -30,7 +30,8 @@ def _interpolation(fine: Condensed, coarse: Condensed) -> PETSc.Mat:
 
 def attach_constants(matrix: PETSc.Mat, operator: Condensed) -> None:
     """Tell aggregation multigrid that the constant fields have little energy."""
-    space, basis = operator.space, []
+    space = operator.space
+    basis: list[PETSc.Vec] = []
     for unit in np.eye(space.m).reshape(space.m, *field_shapes(space.m)[0]):
         field = Field(operator.domain, unit, "constant", field_shapes(space.m))
         values = (

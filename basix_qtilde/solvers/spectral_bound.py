@@ -1,5 +1,7 @@
 """Upper bounds on the frequencies and damping rates of a `WaveOperator`."""
 
+import math
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -54,7 +56,7 @@ def highest_frequency(wave: WaveOperator) -> float:
     def curl_curl(e: np.ndarray) -> np.ndarray:
         return halo.reverse(wave.force(wave.curl(e, curl), load))[: halo.owned]
 
-    return np.sqrt(_largest(wave, curl_curl, halo.reverse(_noise(wave))[: halo.owned]))
+    return math.sqrt(_largest(wave, curl_curl, halo.reverse(_noise(wave))[: halo.owned]))
 
 
 def highest_damping(wave: WaveOperator) -> float:

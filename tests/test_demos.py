@@ -1,0 +1,81 @@
+"""Each demo, run as a user runs it, and the numbers that it prints."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+from processes import ROOT, run
+
+
+def demo(name, folder, *flags, **options):
+    script = ROOT / "demos" / f"{name}.py"
+    return run(sys.executable, script, "--output", folder, *flags, cwd=folder, **options)
+
+
+def value(output, label):
+    return float(re.search(rf"{re.escape(label)}:? +(\S+?),?\s", output)[1])
+
+
+def rows(output, pattern):
+    lines = [line for line in output.splitlines() if re.match(pattern, line)]
+    return [[float(x) for x in re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", line)] for line in lines]
+
+
+def test_hodge_laplace(tmp_path):
+    output = demo("hodge_laplace", tmp_path, "--levels", 3, ranks=2)
+    assert rows(output, r" +8 ")[0][1::2] == pytest.approx([2] * 4, abs=0.05)
+    assert (tmp_path / "hodge_laplace.pvd").is_file()
+
+
+def test_hodge_laplace_on_a_file(tmp_path, data):
+    output = demo("hodge_laplace", tmp_path, "--mesh", data / "meshes/step49_example_v41.msh")
+    assert value(output, "harmonic forms") == 2
+    assert value(output, "norm of p") > 0
+
+
+def test_bad_input_ends_with_one_line(tmp_path):
+    output = demo("hodge_laplace", tmp_path, "--mesh", "absent.msh", ranks=2, status=1)
+    assert output.count("absent.msh") == 1 and "Traceback" not in output
+
+
+def test_darcy_convergence(tmp_path):
+    output = demo("darcy_convergence", tmp_path, "--degrees", 1)
+    rates = np.array(rows(output, "box|smooth|rough"))[:, 1::2]
+    np.testing.assert_allclose(rates[[0, 1, 3]], [[1, 1, 2]] * 3, atol=0.1)
+    assert abs(rates[2, 0]) < 0.1  # the symmetric rule on the rough mesh
+
+
+def test_five_spot(tmp_path):
+    output = demo("five_spot", tmp_path)
+    assert "synthetic" in output
+    assert value(output, "injector's cells") == pytest.approx(1, abs=1e-8)
+    assert value(output, "another cell") < 1e-8
+    assert value(output, "iterations") <= 60
+
+
+def test_hodge_decomposition(tmp_path):
+    output = demo("hodge_decomposition", tmp_path)
+    assert value(output, "harmonic forms") == 2
+    assert value(output, "sum over the parts") == pytest.approx(value(output, "norm of f"))
+    assert value(output, "norm of harmonic") > 1
+
+
+def test_maxwell_cavity(tmp_path):
+    found, known = np.array(rows(demo("maxwell_cavity", tmp_path), r" +\d "))[:, :2].T
+    np.testing.assert_allclose(found, known, rtol=4e-4)
+    assert len(found) == 5
+
+
+def test_maxwell_pulse(tmp_path):
+    output = demo("maxwell_pulse", tmp_path, "-r", 2)
+    assert value(output, "the ordinary pulse") == pytest.approx(1, rel=0.04)
+    assert value(output, "extraordinary pulse") == pytest.approx(1 / 1.5, rel=0.04)
+    assert "12/12" in output
+    assert (tmp_path / "maxwell_pulse.pvd").read_text().count("timestep") == 13
+
+
+def test_method_figures(tmp_path):
+    demo("method_figures", tmp_path)
+    drawn = {path.name for path in tmp_path.glob("*.png")}
+    assert drawn == set(re.findall(r"figures/(\w+\.png)", (ROOT / "docs/method.md").read_text()))
