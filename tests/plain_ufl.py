@@ -83,13 +83,12 @@ def norms(mesh, expressions, points):
     return np.array(result)
 
 
-def residual(expression, skip=None):
-    """The largest entry of an assembled linear form, off the DOFs in `skip`."""
+def residual(expression):
+    """The largest entry of an assembled linear form."""
     vector = fem.assemble_vector(form(expression))
     vector.scatter_reverse(la.InsertMode.add)
-    if skip is not None:
-        vector.array[skip] = 0
-    return la.norm(vector, la.Norm.linf)
+    owned = vector.array[: vector.index_map.size_local]
+    return max(vector.index_map.comm.allgather(np.abs(owned).max(initial=0)))
 
 
 def box_mode(x, n, k):

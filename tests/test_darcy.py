@@ -243,9 +243,9 @@ def test_mass_balance_facet_fluxes_and_their_matrix(n, r, rule):
 def test_hydrostatic_equilibrium_across_layers(n, r):
     mesh, g = scrambled_mesh(n, 4, rough(4)), -9.81e3 * np.eye(n)[-1]
 
-    def permeability(x):
-        return np.where(x[n - 1] > 0.5, 1e-12 * FULL[:n, :n, None], 1e-17 * FULL[-n:, -n:, None])
-
+    layers = 1e-12 * FULL[:n, :n].reshape(-1, 1), 1e-17 * FULL[-n:, -n:].reshape(-1, 1)
+    permeability = fem.Function(fem.functionspace(mesh, ("DG", 0, (n, n))))
+    permeability.interpolate(lambda x: np.where(x[n - 1] > 0.5, *layers))
     for pressure in (None, {2: lambda x: 1e7 + g @ x[:n]}):
         problem = qt.DarcyProblem(
             mesh, r, permeability, gravity=g, pressure=pressure, facet_tags=tag_sides(mesh)

@@ -327,9 +327,8 @@ def test_the_array_of_tags_is_found_or_chosen(tmp_path, suffix):
     def cube_with(**arrays):
         cell_data = {name: [np.array([value])] for name, value in arrays.items()}
         path = tmp_path / f"{'_'.join(arrays)}.{suffix}"
-        meshio.Mesh(np.array(CUBE, float), {"hexahedron": [range(8)]}, cell_data=cell_data).write(
-            path
-        )
+        mesh = meshio.Mesh(np.array(CUBE, float), {"hexahedron": [range(8)]}, cell_data=cell_data)
+        mesh.write(path, **({"data_format": "XML"} if suffix == "xdmf" else {}))
         return path
 
     assert read(cube_with(rock=4, porosity=1.0)).cell_tags.values == [4]
@@ -365,6 +364,7 @@ def test_vtk_cells_of_an_unknown_type_are_not_dropped_silently(tmp_path, suffix)
 @pytest.mark.parametrize(("n", "degree"), [(2, 1), (2, 2), (3, 1), (3, 2)])
 @pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
 def test_xdmf_from_dolfinx_with_its_tags(tmp_path, gmsh, n, degree, encoding):
+    pytest.importorskip("petsc4py.PETSc")  # its HDF5 must not get in h5py's way
     mesh_box(gmsh, n, degree)
     original = dolfinx.io.gmsh.model_to_mesh(gmsh.model, MPI.COMM_SELF, 0, gdim=n)
     path, encoding = tmp_path / "box.xdmf", getattr(dolfinx.io.XDMFFile.Encoding, encoding)

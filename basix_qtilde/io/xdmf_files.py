@@ -1,5 +1,10 @@
 """XDMF files, with one grid or with DOLFINx's further grids of tags."""
 
+import os
+import pickle
+import subprocess
+import sys
+from importlib.util import find_spec
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -56,7 +61,26 @@ def _read_grid(
     single.extend(note for note in grid.findall("Information") if "<map" in (note.text or ""))
     copy = scratch / "grid.xdmf"
     ElementTree.ElementTree(root).write(copy)
-    try:
-        return meshio.xdmf.read(copy)
-    except ModuleNotFoundError as error:
-        raise ImportError("XDMF needs the package h5py: pip install h5py") from error
+    return _read_apart(copy, scratch / "grid.pickle")
+
+
+def _read_apart(source: Path, target: Path) -> meshio.Mesh:
+    """In a process of its own: once PETSc is loaded, h5py binds to PETSc's HDF5, and fails."""
+    if find_spec("h5py") is None:
+        raise ImportError("XDMF needs the package h5py: pip install h5py")
+    script = (
+        "import meshio, pathlib, pickle, sys; "
+        "pathlib.Path(sys.argv[2]).write_bytes(pickle.dumps(meshio.xdmf.read(sys.argv[1])))"
+    )
+    result = subprocess.run(
+        [sys.executable, "-P", "-c", script, source, target],
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if result.returncode != 0:
+        reason = result.stderr.strip().rpartition("\n")[2]
+        raise UnusableMeshError(f"it is truncated or damaged ({reason or 'meshio crashed'})")
+    return pickle.loads(target.read_bytes())

@@ -44,11 +44,12 @@ class Options:
                 self._set(prefix + name, value)
 
     def default_direct(self, prefix: str, parallel: bool) -> None:
-        """A sparse factorisation of a symmetric positive definite matrix."""
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            self.default(prefix, pc_type="cholesky")
-        else:
-            self.default(prefix, pc_type="redundant" if parallel else "lu")
+        """Factor a small definite matrix. Each rank does, as a shared solve is all latency."""
+        if parallel:
+            self.default(prefix, pc_type="redundant")
+        if self.get(f"{prefix}pc_type") == "redundant":
+            prefix += "redundant_"
+        self.default(prefix, pc_type="cholesky" if PETSc.Sys.hasExternalPackage("mumps") else "lu")
         self.default_factor_package(prefix)
 
     def default_factor_package(self, prefix: str) -> None:
