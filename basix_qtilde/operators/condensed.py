@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -179,11 +179,11 @@ class Condensed:
         assert self.laplacian.upper is not None
         return TrimmedSpace(self.domain, self.k + 1, self.r, self.laplacian.upper.proxy)
 
-    def diagonal(self) -> np.ndarray:
-        """The diagonal that S would have if M⁻¹ and each W were diagonal."""
-        n, k, r, space = self.domain.n, self.k, self.r, self.space
-        diagonal = space.layout.zeros()
+    def diagonals(self) -> Iterator[np.ndarray]:
+        """The diagonal that each term of S would have if M⁻¹ and each W were diagonal."""
+        n, k, r, space, owned = self.domain.n, self.k, self.r, self.space, self.halo.owned
         if self.inverse_mass:
+            diagonal = space.layout.zeros()
             squares = reference.nodal_derivative(n, k - 1, r).power(2).toarray().T
             for cells in self.domain.slices(len(squares)):
                 entries = self.inverse.diagonal.take(self.inverse.layout.codes[cells] >> 1)
@@ -191,16 +191,14 @@ class Condensed:
             space.layout.settle(diagonal)
             if self.pairing:
                 diagonal *= space.mass_diagonal(self.pairing, self.rule) ** 2
+            yield diagonal[:owned]
         if self.upper:
-            upper, sums = self._upper_space(), space.layout.zeros()
-            entries = upper.cell_diagonals(self.upper, self.rule) @ abs(
-                reference.incidence(n, k, r)
-            )
-            np.add.at(sums, space.layout.codes.ravel() >> 1, entries.ravel())
-            diagonal += self.halo.sum(sums)
+            diagonal, incidence = space.layout.zeros(), abs(reference.incidence(n, k, r))
+            entries = self._upper_space().cell_diagonals(self.upper, self.rule) @ incidence
+            np.add.at(diagonal, space.layout.codes.ravel() >> 1, entries.ravel())
+            yield self.halo.reverse(diagonal)[:owned]
         if self.zeroth:
-            diagonal += space.mass_diagonal(self.zeroth, self.rule)
-        return diagonal[: self.halo.owned]
+            yield space.mass_diagonal(self.zeroth, self.rule)[:owned]
 
     def nodal_derivative_matrix(self) -> PETSc.Mat:
         """D, assembled."""

@@ -1,5 +1,7 @@
 """A PETSc KSP for the condensed operator, with its default preconditioner."""
 
+import warnings
+
 import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
@@ -13,6 +15,9 @@ from basix_qtilde.solvers.system import System
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 TINY_SHIFT = 1e-5  # of the lowest eigenvalue: regular, yet nearly exact
+
+_PATIENCE = 400  # iterations, after which a matrix up to the following size is factored
+_LARGEST_FACTORED = {2: 500_000, 3: 50_000}
 
 
 class ConvergenceError(RuntimeError):
@@ -49,19 +54,41 @@ class LinearSolver:
         )  # frees what earlier solvers left, on all ranks at once
         self.ksp = PETSc.KSP().create(operator.comm)
         self.ksp.setOptionsPrefix(prefix)
-        with Timer("qtilde: preconditioner"), Options(prefix, petsc_options) as options:
-            symmetric = not (operator.laplacian.lower and operator.laplacian.lower.centred)
-            options.default(
-                ksp_type="cg" if symmetric else "gmres", ksp_rtol=1e-10, ksp_max_it=2000
+        self._options, self._regular = dict(petsc_options or {}), regular
+        self._symmetric = not (operator.laplacian.lower and operator.laplacian.lower.centred)
+        self._set_up(self._options)
+
+    def _set_up(self, petsc_options: PetscOptions) -> None:
+        ksp, operator = self.ksp, self.system.operator
+        with Timer("qtilde: preconditioner"), Options(ksp.prefix or "", petsc_options) as options:
+            self._can_factor = (
+                all(options.get(name) is None for name in ("pc_type", "ksp_type", "ksp_max_it"))
+                and operator.halo.index_map.size_global <= _LARGEST_FACTORED[operator.domain.n]
+                and PETSc.Sys.hasExternalPackage("mumps")
             )
+            options.default(ksp_type="cg" if self._symmetric else "gmres", ksp_rtol=1e-10)
+            options.default(ksp_max_it=_PATIENCE if self._can_factor else 2000)
             if options.get("ksp_type") == "gmres":
                 options.default(ksp_gmres_restart=60)
-            if options.get("pc_type") == "cholesky" and not symmetric:
+            if options.get("pc_type") == "cholesky" and not self._symmetric:
                 raise ValueError("The non-symmetric rule cannot use pc_type cholesky. Use lu.")
-            self._choose_operators(options, regular)
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
-            self.ksp.getPC().setUpOnBlocks()
+            self._choose_operators(options, self._regular)
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+
+    def _factor(self) -> None:
+        """Replace the default preconditioner, which does not suit these coefficients."""
+        warnings.warn(
+            f"The default preconditioner did not converge in {_PATIENCE} iterations, so the "
+            "matrix is now factored. To start with that, give petsc_options with pc_type lu.",
+            stacklevel=2,
+        )
+        tolerances, pc = self.ksp.getTolerances(), PETSc.PC().create(self.system.operator.comm)
+        pc.setOptionsPrefix(self.ksp.prefix)
+        self.ksp.setPC(pc)
+        self._set_up({**self._options, "pc_type": "cholesky" if self._symmetric else "lu"})
+        self.ksp.setTolerances(*tolerances)
 
     def _choose_operators(self, options: Options, regular: float) -> None:
         system, pc, chosen = self.system, self.ksp.getPC(), options.get("pc_type")
@@ -110,6 +137,9 @@ class LinearSolver:
         ksp = self.ksp
         ksp.solve(b, x)
         self.iterations += ksp.its
+        if self._can_factor and ksp.reason < 0 and ksp.its >= _PATIENCE:
+            self._factor()
+            self._run(b, x)
         require_convergence(ksp)
 
     def _refine(self, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -1,5 +1,7 @@
 """The condensed operator as a PETSc matrix that a Krylov method can use."""
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -25,7 +27,7 @@ class System:
     def __init__(self, operator: Condensed) -> None:
         self.operator, self.shift, self.lift = operator, 0.0, 0.0
         self.deflation: np.ndarray | sp.csc_array | None = None
-        self.diagonal = operator.diagonal()
+        self.diagonal = functools.reduce(np.add, operator.diagonals())
         positive = self.diagonal > 0
         self.scale = 1 / geometric_mean(operator.comm, self.diagonal[positive])
         self.diagonal[~positive] = 1 / self.scale
@@ -40,12 +42,18 @@ class System:
         return extra
 
     def lowest_eigenvalue(self) -> float:
-        """The order of magnitude of the first eigenvalue of S u = λ W u above zero."""
-        operator, domain = self.operator, self.operator.domain
-        highest = geometric_mean(operator.comm, self.diagonal / operator.mass_diagonal())
-        sizes = [np.ptp(domain.coordinates(c), axis=2).max(0) for c in domain.chunks(8)]
-        width = geometric_mean(operator.comm, np.concatenate([np.empty(0), *sizes]))
-        return highest * (width / operator.r / domain.diameter) ** 2
+        """The order of magnitude of the first eigenvalue of S u = λ W u above zero.
+
+        It is that of the weakest term in the weakest cell, for a wave as long as the domain.
+        """
+        operator, domain, mass = self.operator, self.operator.domain, self.operator.mass_diagonal()
+        terms = list(operator.diagonals())[: 2 if operator.k else 1]  # less a zeroth-order term
+        weakest = min((term / mass).min(where=term > 0, initial=np.inf) for term in terms)
+        widths = (np.ptp(domain.coordinates(cells), axis=2).max() for cells in domain.chunks(8))
+        width = operator.comm.allreduce(max(widths, default=0.0), MPI.MAX)
+        return (
+            operator.comm.allreduce(weakest, MPI.MIN) * (width / domain.diameter) ** 2 / operator.r
+        )
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _APPLY:
