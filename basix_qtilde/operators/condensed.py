@@ -80,12 +80,9 @@ class InverseMass:
         return self.blocks.multiply(self.values, x)
 
     def lift(self, load: np.ndarray, trace: np.ndarray) -> np.ndarray:
-        """The σ with this essential trace and M σ = load on the other DOFs."""
-        owned = self.blocks.halo.owned
-        x = load.copy()
-        self.blocks.halo.reverse(x)[owned:] = 0
-        x[self._rows] -= self._coupling @ trace[:owned]
-        return self.solve(x) + trace
+        """The σ with this essential trace and M σ = load on the other DOFs. Overwrites load."""
+        load[self._rows] -= self._coupling @ trace[: self.blocks.halo.owned]
+        return np.add(self.solve(load), trace, out=load)
 
     def matrix(self) -> PETSc.Mat:
         return self.blocks.to_petsc(self.values)
@@ -140,6 +137,10 @@ class Condensed:
         out.fill(0)
         self.kernels.adjoint(self.pairing, u, out)
         return self.inverse.solve(out)
+
+    def add_sigma(self, sigma: np.ndarray, u: np.ndarray) -> None:
+        """σ += `sigma` of u, with no new vector."""
+        sigma += self.sigma(u, self._sigma)
 
     def derivative(self, sigma: np.ndarray) -> np.ndarray:
         """D σ, as a local vector."""

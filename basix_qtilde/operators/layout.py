@@ -12,6 +12,10 @@ from basix_qtilde.kernels.reference import Axes, components, dof_table
 from basix_qtilde.operators.parallel import Halo
 
 Cells = np.ndarray | slice
+# From cells, an entity's dimension and number, and codes within it, to codes in the vector.
+Locate = Callable[[slice, int, int, np.ndarray], np.ndarray]
+
+_CHUNK = 2**17  # codes at a time, so that the temporaries stay in cache
 
 
 class Layout:
@@ -151,7 +155,8 @@ class Numbering:
 
     @functools.cached_property
     def _global_vertices(self) -> np.ndarray:
-        return self.halo(0).global_indices()[self.entities(0).T]
+        numbers = self.halo(0).global_indices()
+        return numbers.astype(np.min_scalar_type(numbers.max(initial=0)))[self.entities(0).T.copy()]
 
     def _orientation(self, vertices: Axes) -> np.ndarray:
         """How each cell sees an edge or a face: the corner of its origin, plus 4 if axes swap.
@@ -172,22 +177,24 @@ class Numbering:
             self._orientations[vertices] = value
         return self._orientations[vertices]
 
-    def _codes(
-        self, k: int, r: int, nodal: bool, locate: Callable[[int, int, np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """``locate(d, entity, codes)`` turns codes within an entity to codes in the vector."""
-        parts, columns = [], []
-        for d in range(k, self._n + 1):
-            for number, entity in enumerate(map(tuple, reference_entities(self._n)[d])):
-                own = _columns(self._n, k, r, nodal, entity)
-                if own.size and 0 < d < self._n:
-                    within = _symmetries(d, k, r, nodal).take(self._orientation(entity), axis=0)
-                else:
-                    within = 2 * np.arange(own.size, dtype=np.int32)[None]
-                if own.size:
-                    parts.append(locate(d, number, within))
-                    columns.append(own)
-        return np.hstack(parts).take(np.argsort(np.concatenate(columns)), axis=1)
+    def _codes(self, k: int, r: int, nodal: bool, locate: Locate) -> np.ndarray:
+        entities = [
+            (d, number, entity, own)
+            for d in range(k, self._n + 1)
+            for number, entity in enumerate(map(tuple, reference_entities(self._n)[d]))
+            if (own := _columns(self._n, k, r, nodal, entity)).size
+        ]
+        order = np.argsort(np.concatenate([own for *_, own in entities]))
+        codes, step = np.empty((self._count, len(order)), np.int32), _CHUNK // len(order) + 1
+        for cells in (slice(start, start + step) for start in range(0, self._count, step)):
+            parts = []
+            for d, number, entity, own in entities:
+                within = 2 * np.arange(own.size, dtype=np.int32)[None]
+                if 0 < d < self._n:
+                    within = _symmetries(d, k, r, nodal).take(self._orientation(entity)[cells], 0)
+                parts.append(locate(cells, d, number, within))
+            np.hstack(parts).take(order, axis=1, out=codes[cells], mode="clip")
+        return codes
 
     def of_dofmap(
         self, halo: Halo, dofmap: np.ndarray, entity_dofs: list[list[list[int]]], k: int, r: int
@@ -195,8 +202,9 @@ class Numbering:
         """The layout of DOLFINx's own vectors for nodal Q̃_r Λ^k, with 0 < k < n."""
         rows = dofmap.shape[1] * np.arange(self._count)[:, None]
 
-        def locate(d: int, entity: int, within: np.ndarray) -> np.ndarray:
-            return 2 * dofmap.take(rows + entity_dofs[d][entity][0] + (within >> 1)) + (within & 1)
+        def locate(cells: slice, d: int, entity: int, within: np.ndarray) -> np.ndarray:
+            places = rows[cells] + entity_dofs[d][entity][0] + (within >> 1)
+            return 2 * dofmap.take(places) + (within & 1)
 
         return Layout(halo, self._codes(k, r, True, locate))
 
@@ -228,6 +236,8 @@ class Numbering:
                 first[d] = np.append(first[d], next_ghost + width * np.arange(len(remote)))
                 next_ghost += width * len(remote)
         starts = {d: 2 * first[d].astype(np.int32)[self.entities(d)] for d in widths}
-        codes = self._codes(k, r, False, lambda d, i, within: starts[d][:, i, None] + within)
+        codes = self._codes(
+            k, r, False, lambda cells, d, i, within: starts[d][cells, i, None] + within
+        )
         halo = Halo.create(self._comm, owned, np.concatenate(ghosts), np.concatenate(owners))
         return Layout(halo, codes)

@@ -93,11 +93,13 @@ class Halo:
 
     @functools.cached_property
     def _border(self) -> tuple[la.Vector, np.ndarray]:
-        """A DOLFINx vector to exchange through, and the owned entries that have ghosts."""
-        buffer = la.vector(self.index_map, dtype=np.float64)
-        buffer.array[self.owned :] = 1
-        buffer.scatter_reverse(la.InsertMode.add)
-        return buffer, np.flatnonzero(buffer.array[: self.owned])
+        """A DOLFINx vector of just the shared entries, and where the owned ones are in ours."""
+        owners, ghosts = self.index_map.owners, self.index_map.ghosts
+        delivery = Delivery(self.comm, owners)
+        shared, places = np.unique(delivery.send(ghosts) - self.start, return_inverse=True)
+        numbers = delivery.reply(places + (self.comm.exscan(len(shared)) or 0))
+        border = Halo.create(self.comm, len(shared), numbers, owners)
+        return la.vector(border.index_map, dtype=np.float64), shared
 
     def global_indices(self) -> np.ndarray:
         return np.concatenate([self.start + np.arange(self.owned), self.index_map.ghosts])
@@ -110,18 +112,18 @@ class Halo:
         """Copy the owners' entries to the ghosts, in place."""
         if self.comm.size > 1:
             buffer, shared = self._border
-            buffer.array[shared] = x[shared]
+            buffer.array[: len(shared)] = x[shared]
             buffer.scatter_forward()
-            x[self.owned :] = buffer.array[self.owned :]
+            x[self.owned :] = buffer.array[len(shared) :]
         return x
 
     def reverse(self, x: np.ndarray) -> np.ndarray:
         """Add the ghosts' entries to the owners', in place."""
         if self.comm.size > 1:
             buffer, shared = self._border
-            buffer.array[shared], buffer.array[self.owned :] = x[shared], x[self.owned :]
+            np.concatenate([x[shared], x[self.owned :]], out=buffer.array)
             buffer.scatter_reverse(la.InsertMode.add)
-            x[shared] = buffer.array[shared]
+            x[shared] = buffer.array[: len(shared)]
         return x
 
     def sum(self, x: np.ndarray) -> np.ndarray:

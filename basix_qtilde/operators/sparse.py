@@ -85,11 +85,26 @@ def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
 def owned_rows(rows: sp.csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """A PETSc matrix from this rank's rows, with global column indices."""
     rows.sum_duplicates()
-    csr = (*(np.asarray(a, PETSc.IntType) for a in (rows.indptr, rows.indices)), rows.data)
+    csr: tuple = (rows.indptr, rows.indices, rows.data)
+    if comm.size > 1:  # PETSc keeps the columns that other ranks own apart
+        start = comm.exscan(owned_columns) or 0
+        away = np.flatnonzero((rows.indices < start) | (rows.indices >= start + owned_columns))
+        ends = np.searchsorted(away, rows.indptr)
+        own = (
+            rows.indptr - ends,
+            np.delete(rows.indices, away) - start,
+            np.delete(rows.data, away),
+        )
+        csr = (own, (ends, rows.indices[away], rows.data[away]))
     sizes = ((rows.shape[0], None), (owned_columns, None))
-    if comm.size == 1:  # PETSc takes over the arrays, with no copy
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJWithArrays(sizes, _narrowed(csr), comm=comm)
+
+
+def _narrowed(csr: tuple) -> tuple:
+    """With PETSc's index type, so that it can take over the arrays."""
+    if len(csr) == 2:
+        return tuple(map(_narrowed, csr))
+    return np.asarray(csr[0], PETSc.IntType), np.asarray(csr[1], PETSc.IntType), csr[2]
 
 
 def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:

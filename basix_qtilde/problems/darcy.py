@@ -181,7 +181,7 @@ class DarcyProblem:
         for _ in range(4):
             change = solver.solve(residual, goal)[0]
             p += change
-            sigma += operator.sigma(change)
+            operator.add_sigma(sigma, change)
             residual = solver.balanced(load - operator.balance(sigma, p))
             flux = sigma[: operator.inverse.blocks.halo.owned]
             squares = [

@@ -87,7 +87,8 @@ class DarcyBoundary:
         """The flux that these conditions and gravity drive when the pressure is ``level``."""
         domain, blocks = self._domain, operator.inverse.blocks
         parts = [(facets, field.minus(level)) for facets, field in self._pressures]
-        load = -natural_load(blocks, parts, "pressure")
+        load = natural_load(blocks, parts, "pressure")
+        load *= -1
         if gravity:  # tested against Πτ, and exactly, so that it can balance a linear pressure
             points = operator.r + domain.element.degree // 2 + 1
             faces = TrimmedSpace(domain, domain.n - 1, operator.r, "hdiv")

@@ -91,7 +91,7 @@ class HarmonicSolver:
 
         Tying it to zero makes S regular, and changes nothing if the data balance.
         """
-        comm, diagonal = self.operator.comm, self.system.diagonal
+        comm, diagonal = self.operator.comm, self.system.diagonal()
         weighted = sp.csc_array(sp.diags_array(diagonal) @ constants)
         weighted.resize((len(diagonal) + 1, constants.shape[1]))  # never empty
         winners = np.argmax(comm.allgather(weighted.max(axis=0).toarray().ravel()), axis=0)

@@ -14,6 +14,7 @@ from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.system import System
 
 _EVEN = 12  # the largest spread of conductances in a cell that may become one coarse unknown
+_CHUNK = 2**13  # rows at a time, so that the temporaries stay in cache
 
 
 class TwoPointMatrix:
@@ -50,29 +51,44 @@ class TwoPointMatrix:
         cube = reference.componentwise(
             domain.n, domain.n - 1, np.diff(nodes)[:, None], across[:, None]
         )
-        ratios = self.conductance[self.faces.codes >> 1] / cube.sum(axis=1)
-        lowest = ratios.min(axis=1, where=ratios > 0, initial=np.inf)
-        return not anywhere(domain.comm, ratios.max(axis=1) > _EVEN * lowest)
+        per_cube = 1 / cube.sum(axis=1)[:, None]
+
+        def uneven(cells: slice) -> bool:
+            ratios = self.conductance.take(self.faces.codes[cells].T >> 1) * per_cube
+            lowest = np.where(ratios > 0, ratios, np.inf).min(axis=0)
+            return bool((ratios.max(axis=0) > _EVEN * lowest).any())
+
+        return not anywhere(domain.comm, any(map(uneven, domain.slices(len(per_cube) // 2))))
 
     def assemble(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
         """The matrix times ``scale``, with this added to its diagonal."""
         operator, halo, faces = self.operator, self.operator.halo, self.faces
         incidence = abs(reference.incidence(operator.domain.n, operator.domain.n - 1, operator.r))
-        around = (
-            faces.codes.take(incidence.indices, axis=1).reshape(halo.owned, 2 * operator.domain.n)
-            >> 1
-        )
+        around = faces.codes.take(incidence.indices, axis=1).reshape(-1, 2 * operator.domain.n)
+        around >>= 1
         own = halo.start + np.arange(halo.owned)
         # The indices of the sub-cells at a face add up, so each can subtract its own.
-        sums = np.bincount(around.ravel(), np.repeat(own + 1.0, around.shape[1]), faces.halo.size)
-        neighbours = faces.halo.sum(sums.astype(float))[around].astype(np.int64) - own[:, None] - 2
-        weights = scale * self.conductance[around]
-        columns = np.column_stack([own, neighbours])
-        values = np.column_stack([weights.sum(axis=1) + diagonal, -weights])
-        keep = columns >= 0
-        starts = np.append(0, np.cumsum(keep.sum(axis=1)))
+        sums = faces.zeros()
+        for side in around.T:
+            np.add.at(sums, side, own + 1.0)
+        sums = faces.halo.sum(sums).astype(np.int64)
+        columns = np.empty((halo.owned, around.shape[1] + 1), PETSc.IntType)
+        values = np.empty(columns.shape)
+        for part in (slice(start, start + _CHUNK) for start in range(0, halo.owned, _CHUNK)):
+            weights = scale * self.conductance.take(around[part])
+            columns[part, 0], columns[part, 1:] = (
+                own[part],
+                sums.take(around[part]) - own[part, None] - 2,
+            )
+            values[part, 0], values[part, 1:] = (
+                weights @ np.ones(around.shape[1]) + diagonal[part],
+                -weights,
+            )
+        outside = np.flatnonzero(columns < 0)  # across the boundary
+        ends = columns.shape[1] * np.arange(halo.owned + 1)
+        ends = (ends - np.searchsorted(outside, ends)).astype(PETSc.IntType)
         shape = (halo.owned, halo.index_map.size_global)
-        rows = sp.csr_array((values[keep], columns[keep], starts), shape=shape)
+        rows = sp.csr_array((np.delete(values, outside), np.delete(columns, outside), ends), shape)
         return sparse.owned_rows(rows, halo.owned, halo.comm)
 
 

@@ -27,18 +27,28 @@ class System:
     def __init__(self, operator: Condensed) -> None:
         self.operator, self.shift, self.lift = operator, 0.0, 0.0
         self.deflation: np.ndarray | sp.csc_array | None = None
-        self.diagonal = functools.reduce(np.add, operator.diagonals())
-        positive = self.diagonal > 0
-        self.scale = 1 / geometric_mean(operator.comm, self.diagonal[positive])
-        self.diagonal[~positive] = 1 / self.scale
-        self._extra = operator.fixed
+        # For a pressure, a sample of M⁻¹ tells the scale at a fraction of the cost.
+        sizes = operator.inverse.diagonal[::7] if operator.space.averaged else self._entries
+        self.scale = 1 / geometric_mean(operator.comm, sizes[sizes > 0])
+        self._extra, self._extra_values = operator.fixed, np.empty(0)
+        if not operator.space.averaged:
+            self.pin(operator.fixed)
+
+    @functools.cached_property
+    def _entries(self) -> np.ndarray:
+        return functools.reduce(np.add, self.operator.diagonals())
+
+    def diagonal(self) -> np.ndarray:
+        """An estimate of S's diagonal, made positive. Collective."""
+        return np.where(self._entries > 0, self._entries, 1 / self.scale)
 
     def pin(self, dofs: np.ndarray) -> None:
         self._extra = np.union1d(self._extra, dofs)
+        self._extra_values = self.diagonal()[self._extra]
 
     def extra(self) -> np.ndarray:
-        extra = np.zeros(len(self.diagonal))
-        extra[self._extra] = self.diagonal[self._extra]
+        extra = np.zeros(self.operator.halo.owned)
+        extra[self._extra] = self._extra_values
         return extra
 
     def lowest_eigenvalue(self) -> float:
@@ -63,11 +73,11 @@ class System:
                 result += self.shift * operator.mass(operator.free() * u)
             if self.deflation is not None:
                 result += self.deflation @ (self.lift * total(operator.comm, u @ self.deflation))
-            result[self._extra] += self.diagonal[self._extra] * u[self._extra]
+            result[self._extra] += self._extra_values * u[self._extra]
             np.multiply(result, self.scale, out=y.array_w)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.array_w[:] = self.scale * self.diagonal
+        diagonal.array_w[:] = self.scale * self.diagonal()
 
     def assembled(self, shift: float) -> PETSc.Mat:
         """With the given shift, and without the deflation."""
