@@ -15,6 +15,7 @@ from basix_qtilde.operators.sparse import owned_rows
 from basix_qtilde.solvers.options import Options
 
 _STRENGTH = 0.5
+_SLAB = 2**19
 _COARSEST = 400  # rows for each rank
 _LARGEST_FACTORED = 20_000
 _SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
@@ -58,26 +59,35 @@ def _lowest(rows: sp.csr_array) -> np.ndarray:
 def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     """The next level and the interpolation from it, or None if coarsening has stalled."""
     comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
-    block, outside = _csr(matrix), sp.csr_array((last - first, matrix.size[1]))
+    outside = sp.csr_array((last - first, matrix.size[1]))
     if comm.size > 1:
-        outside, block = block, _csr(matrix.getDiagonalBlock())
+        outside = _csr(matrix)
         outside.data[(first <= outside.indices) & (outside.indices < last)] = 0
         outside.eliminate_zeros()
+    block = _csr(matrix.getDiagonalBlock())
     local = _interpolation(block, outside)
     start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
     if not 0 < count < 0.85 * matrix.size[0]:
         return None  # what is left lies along the ranks' borders
 
-    def distribute(part: sp.csr_array) -> PETSc.Mat:
-        rows = sp.csr_array((part.data, part.indices + start, part.indptr), (part.shape[0], count))
-        return owned_rows(rows, local.shape[1], comm)
+    def numbered(part: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array((part.data, part.indices + start, part.indptr), (part.shape[0], count))
 
     # SciPy's product is the faster one, so PETSc takes only the couplings between ranks.
-    coarse, interpolation = distribute(local.T.tocsr() @ block @ local), distribute(local)
+    restriction = local.T.tocsr()
+    slabs = range(0, local.shape[1], _SLAB)  # the whole of R A would set the peak memory
+    products = [restriction[row : row + _SLAB] @ block @ local for row in slabs]
+    coarse = numbered(sp.vstack([sp.csr_array((0, local.shape[1])), *products], format="csr"))
+    del restriction, block, products
+    interpolation = owned_rows(numbered(local), local.shape[1], comm)
     if comm.size > 1:
-        across = owned_rows(outside, last - first, comm).ptap(interpolation)
-        coarse.axpy(1.0, across, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return coarse, interpolation
+        leaving = owned_rows(outside, last - first, comm)
+        across = leaving.ptap(interpolation)
+        coarse.sum_duplicates()
+        coarse = coarse + _csr(across)
+        across.destroy()
+        leaving.destroy()
+    return owned_rows(coarse, local.shape[1], comm), interpolation
 
 
 def set_levels(
