@@ -66,16 +66,17 @@ def main():
     say(f"flow out of the injector's cells: {COMM.allreduce(outflow[injector].sum()):.9f}")
     worst = np.abs(outflow[~injector & ~producer]).max(initial=0)
     say(f"largest imbalance of another cell: {max(COMM.allgather(worst)):.1e}")
-    say(f"Wrote {qt.write(args.output / 'five_spot.pvd', K, flux, pressure)}, for ParaView")
+    if n == 2:  # all layers would take minutes to write, and gigabytes
+        say(f"Wrote {qt.write(args.output / 'five_spot.pvd', K, flux, pressure)}, for ParaView")
 
     k, p, u = top_layer(mesh, K, pressure, flux)
     if COMM.rank == 0:
         figure, plots = common.panels(3, 2.9, 4.0)
         speed = np.log10(np.linalg.norm(u, axis=2))
-        low, high = np.percentile(p, [4, 96])  # the wells would take up the whole scale
+        low, high = np.percentile(p, [10, 98])  # the wells would take up the whole scale
         images = {
             "log₁₀ permeability (mD)": (np.log10(k[..., 0]), {"cmap": "cividis"}),
-            "pressure": (p[..., 0], {"cmap": "RdBu_r", "vmin": low, "vmax": high}),
+            "pressure, clipped": (p[..., 0], {"cmap": "viridis", "vmin": low, "vmax": high}),
             "log₁₀ |flux|": (speed, {"cmap": "magma", "vmin": speed.max() - 4}),
         }
         for axes, (title, (image, style)) in zip(plots, images.items(), strict=True):
