@@ -2,6 +2,8 @@
 
 import itertools
 import os
+import pickle
+import subprocess
 import sys
 
 from mpi4py import MPI
@@ -328,7 +330,10 @@ def test_the_array_of_tags_is_found_or_chosen(tmp_path, suffix):
         cell_data = {name: [np.array([value])] for name, value in arrays.items()}
         path = tmp_path / f"{'_'.join(arrays)}.{suffix}"
         mesh = meshio.Mesh(np.array(CUBE, float), {"hexahedron": [range(8)]}, cell_data=cell_data)
-        mesh.write(path, **({"data_format": "XML"} if suffix == "xdmf" else {}))
+        # In a process of its own, since h5py cannot be imported once PETSc is loaded.
+        script = "import pickle, sys; pickle.load(sys.stdin.buffer).write(sys.argv[1])"
+        command = [sys.executable, "-c", script, path]
+        subprocess.run(command, input=pickle.dumps(mesh), check=True, timeout=60)
         return path
 
     assert read(cube_with(rock=4, porosity=1.0)).cell_tags.values == [4]
