@@ -9,7 +9,7 @@ from dolfinx.common import Timer
 
 from basix_qtilde.operators import topology
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.parallel import total
+from basix_qtilde.operators.parallel import anywhere, total
 from basix_qtilde.solvers.krylov import TINY_SHIFT, ConvergenceError, LinearSolver
 from basix_qtilde.solvers.options import PetscOptions
 from basix_qtilde.solvers.system import System
@@ -21,7 +21,7 @@ def _constants(operator: Condensed) -> sp.csc_array:
     tied = (essential if operator.k == 0 else domain.exterior & ~essential).any(axis=1)
     if operator.zeroth:
         tied = tied | _reacting(operator)
-    if total(domain.comm, np.array(np.sum(~tied))) == 0:
+    if not anywhere(domain.comm, ~tied):
         return sp.csc_array((space.halo.owned, 0))
     count, labels = topology.cell_pieces(domain, 0 if operator.k == 0 else domain.n - 1)
     loose = topology.untouched(domain, count, labels, tied)
@@ -42,7 +42,7 @@ def _reacting(operator: Condensed) -> np.ndarray:
 def _count(operator: Condensed) -> int | None:
     """How many harmonic forms there are for 0 < k < n, if that is known beforehand."""
     domain = operator.domain
-    if operator.zeroth and total(domain.comm, np.array(np.sum(~_reacting(operator)))) == 0:
+    if operator.zeroth and not anywhere(domain.comm, ~_reacting(operator)):
         return 0
     count = topology.betti_number(domain, operator.k, operator.laplacian.essential)
     return None if operator.zeroth and count else count

@@ -49,9 +49,8 @@ class LinearSolver:
     ) -> None:
         self.system, self.iterations, system.lift = system, 0, regular
         operator = system.operator
-        PETSc.garbage_cleanup(
-            operator.comm
-        )  # frees what earlier solvers left, on all ranks at once
+        # Frees what earlier solvers left, on all ranks at once.
+        PETSc.garbage_cleanup(operator.comm)
         self.ksp = PETSc.KSP().create(operator.comm)
         self.ksp.setOptionsPrefix(prefix)
         self._options, self._regular = dict(petsc_options or {}), regular

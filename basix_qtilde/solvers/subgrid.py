@@ -76,14 +76,10 @@ class TwoPointMatrix:
         values = np.empty(columns.shape)
         for part in (slice(start, start + _CHUNK) for start in range(0, halo.owned, _CHUNK)):
             weights = scale * self.conductance.take(around[part])
-            columns[part, 0], columns[part, 1:] = (
-                own[part],
-                sums.take(around[part]) - own[part, None] - 2,
-            )
-            values[part, 0], values[part, 1:] = (
-                weights @ np.ones(around.shape[1]) + diagonal[part],
-                -weights,
-            )
+            columns[part, 0] = own[part]
+            columns[part, 1:] = sums.take(around[part]) - own[part, None] - 2
+            values[part, 0] = weights @ np.ones(around.shape[1]) + diagonal[part]
+            values[part, 1:] = -weights
         outside = np.flatnonzero(columns < 0)  # across the boundary
         ends = columns.shape[1] * np.arange(halo.owned + 1)
         ends = (ends - np.searchsorted(outside, ends)).astype(PETSc.IntType)
