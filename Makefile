@@ -25,6 +25,7 @@ lint:
 	$(WITH) lint python -m ruff check .
 	$(WITH) lint python -m ruff format --check .
 	$(WITH) lint python -m mypy
+	$(WITH) lint python -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache
 
 # NGSolve brings its own BLAS and solvers, so it is kept apart from DOLFINx.
 bench:

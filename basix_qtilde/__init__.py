@@ -12,18 +12,15 @@ from basix_qtilde.elements import element, lumped_dx, trimmed_element
 if TYPE_CHECKING:
     from basix_qtilde.io import read_mesh, write
     from basix_qtilde.operators.derivatives import coderivative, derivative, derivative_matrix, trim
-    from basix_qtilde.operators.lumped import LumpedMass
-    from basix_qtilde.operators.nodal import NodalDofMap
-    from basix_qtilde.problems.cavity import maxwell_eigenmodes
-    from basix_qtilde.problems.darcy import DarcyProblem
-    from basix_qtilde.problems.hodge_laplace import HodgeLaplaceProblem
-    from basix_qtilde.problems.hodge_theory import (
-        harmonic_forms,
-        hodge_decomposition,
-        hodge_eigenpairs,
-    )
-    from basix_qtilde.problems.maxwell import MaxwellSolver
-    from basix_qtilde.solvers.krylov import ConvergenceError
+    from basix_qtilde.operators.lumped_mass import LumpedMass
+    from basix_qtilde.problems.darcy.flow import DarcyProblem
+    from basix_qtilde.problems.hodge.decomposition import harmonic_forms, hodge_decomposition
+    from basix_qtilde.problems.hodge.laplace import HodgeLaplaceProblem
+    from basix_qtilde.problems.hodge.spectrum import hodge_eigenpairs
+    from basix_qtilde.problems.maxwell.cavity import maxwell_eigenmodes
+    from basix_qtilde.problems.maxwell.time_domain import MaxwellSolver
+    from basix_qtilde.solvers.convergence import ConvergenceError
+    from basix_qtilde.spaces.dof_map import NodalDofMap
 
 __version__ = "0.1.0"
 
@@ -54,14 +51,15 @@ __all__ = [
 _MODULES = {
     "io": ["read_mesh", "write"],
     "operators.derivatives": ["coderivative", "derivative", "derivative_matrix", "trim"],
-    "operators.lumped": ["LumpedMass"],
-    "operators.nodal": ["NodalDofMap"],
-    "problems.cavity": ["maxwell_eigenmodes"],
-    "problems.darcy": ["DarcyProblem"],
-    "problems.hodge_laplace": ["HodgeLaplaceProblem"],
-    "problems.hodge_theory": ["harmonic_forms", "hodge_decomposition", "hodge_eigenpairs"],
-    "problems.maxwell": ["MaxwellSolver"],
-    "solvers.krylov": ["ConvergenceError"],
+    "operators.lumped_mass": ["LumpedMass"],
+    "spaces.dof_map": ["NodalDofMap"],
+    "problems.maxwell.cavity": ["maxwell_eigenmodes"],
+    "problems.darcy.flow": ["DarcyProblem"],
+    "problems.hodge.laplace": ["HodgeLaplaceProblem"],
+    "problems.hodge.decomposition": ["harmonic_forms", "hodge_decomposition"],
+    "problems.hodge.spectrum": ["hodge_eigenpairs"],
+    "problems.maxwell.time_domain": ["MaxwellSolver"],
+    "solvers.convergence": ["ConvergenceError"],
 }
 
 _HOW_TO_INSTALL = (

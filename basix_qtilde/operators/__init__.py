@@ -1,1 +1,1 @@
-"""Operators on a distributed mesh: DOF maps, the lumped mass, d, and the condensed Laplacian."""
+"""Node blocks, the lumped mass, d, the condensed Laplacian S, and the wave operator."""

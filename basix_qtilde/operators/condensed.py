@@ -2,90 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain import assembly
+from basix_qtilde.domain.boundary import trace_mask
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.metric import Metric
-from basix_qtilde.operators import sparse
-from basix_qtilde.operators.blocks import NodeBlocks, Term, volume_term
-from basix_qtilde.operators.boundary import Facets, trace_mask
-from basix_qtilde.operators.domain import Domain
-from basix_qtilde.operators.nodal import NodalSpace
-from basix_qtilde.operators.parallel import anywhere, together
-from basix_qtilde.operators.products import InnerProduct
-from basix_qtilde.operators.trimmed import TrimmedSpace
-
-
-@dataclass(frozen=True)
-class Laplacian:
-    """A Hodge Laplacian on k-forms, before a degree is chosen.
-
-    Attributes:
-        lower, middle, upper: The inner products of σ, u and du. For k = n, u is a pressure, which
-            meets dσ in the plain integral whatever ``middle`` is.
-        essential: Where the traces of σ and u are given.
-        zeroth: The inner product of a zeroth-order term.
-        boundary_terms: More terms in the mass of σ.
-    """
-
-    domain: Domain
-    k: int
-    lower: InnerProduct | None
-    middle: InnerProduct
-    upper: InnerProduct | None
-    essential: Facets
-    zeroth: InnerProduct | None = None
-    boundary_terms: Callable[[NodalSpace], list[Term]] = lambda space: []
-
-    def gauss_points(self, r: int) -> int:
-        """Exact where the integrands are polynomials, and one more point elsewhere."""
-        products = (self.middle, self.upper, self.zeroth)
-        return r + 1 if all(product.cellwise for product in products if product) else r + 2
-
-
-class InverseMass:
-    """M⁻¹ on the DOFs of σ that no essential condition fixes.
-
-    Attributes:
-        diagonal: Its diagonal, as a local vector.
-    """
-
-    def __init__(self, laplacian: Laplacian, product: InnerProduct, r: int) -> None:
-        domain = laplacian.domain
-        with Timer("qtilde: nodal space"):
-            space = NodalSpace.create(domain, laplacian.k - 1, r, product.proxy)
-        with Timer("qtilde: lumped mass"):
-            terms = [volume_term(space, product), *laplacian.boundary_terms(space)]
-            self.blocks = blocks = NodeBlocks(space, [terms], symmetric=not product.centred)
-            self.layout, self.values = blocks.layout, blocks.matrices.pop()
-            fixed = trace_mask(domain, self.layout, space.k, r, True, laplacian.essential)
-            owned = blocks.halo.owned
-            self._rows = rows = blocks.pattern.used(around=fixed[:owned])
-            self._coupling = blocks.pattern.rows(self.values, rows, np.arange(owned), owned)
-            blocks.pattern.invert(self.values, ~fixed[:owned])
-            self.diagonal = blocks.halo.extend(blocks.pattern.diagonal(self.values))
-        with together(domain.comm):
-            if not np.isfinite(self.diagonal).all():
-                raise ValueError(f"The lumped mass of {product.coefficient.name} is singular.")
-
-    def solve(self, x: np.ndarray) -> np.ndarray:
-        """M⁻¹ of a cell-assembled vector, in place."""
-        return self.blocks.multiply(self.values, x)
-
-    def lift(self, load: np.ndarray, trace: np.ndarray) -> np.ndarray:
-        """The σ with this essential trace and M σ = load on the other DOFs. Overwrites load."""
-        load[self._rows] -= self._coupling @ trace[: self.blocks.halo.owned]
-        return np.add(self.solve(load), trace, out=load)
-
-    def matrix(self) -> PETSc.Mat:
-        return self.blocks.to_petsc(self.values)
+from basix_qtilde.operators.inverse_mass import InverseMass
+from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
 class Condensed:
@@ -204,7 +138,7 @@ class Condensed:
     def nodal_derivative_matrix(self) -> PETSc.Mat:
         """D, assembled."""
         local = reference.nodal_derivative(self.domain.n, self.k - 1, self.r)
-        return sparse.conforming(self.space.layout, self.inverse.layout, local)
+        return assembly.conforming(self.space.layout, self.inverse.layout, local)
 
     def assemble(self, diagonal: np.ndarray, shift: float = 0.0) -> PETSc.Mat:
         """S + shift W + diag(diagonal), as a sparse matrix."""
@@ -218,7 +152,7 @@ class Condensed:
         if self.upper:
             upper = self._upper_space()
             local = reference.incidence(self.domain.n, self.k, self.r)
-            d = sparse.conforming(upper.layout, space.layout, local)
+            d = assembly.conforming(upper.layout, space.layout, local)
             terms.append(upper.mass_matrix(self.upper, self.rule).ptap(d))
         if self.zeroth:
             terms.append(space.mass_matrix(self.zeroth, self.rule))

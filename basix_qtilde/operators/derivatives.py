@@ -4,16 +4,19 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain import assembly
+from basix_qtilde.domain.maps import check_proxy, proxy_of, reference_frame
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import ElementKind, identify
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
-from basix_qtilde.operators import sparse
-from basix_qtilde.operators.basis import ElementBasis, PublicSpace, local_values, reference_frame
-from basix_qtilde.operators.condensed import Condensed, Laplacian
-from basix_qtilde.operators.domain import Domain, proxy_of
-from basix_qtilde.operators.fields import Field, Value, coefficient_shapes
-from basix_qtilde.operators.products import InnerProduct
-from basix_qtilde.operators.trimmed import TrimmedSpace
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.parallel import sparse
+from basix_qtilde.spaces.public import ElementBasis, PublicSpace, local_values
+from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
 def _inspect(V: fem.FunctionSpace) -> tuple[Domain, ElementKind]:
@@ -86,16 +89,6 @@ def _derivative(V: fem.FunctionSpace, proxy: str | None) -> tuple[np.ndarray, Tr
     return reference.incidence(n, k, r) @ _projection(V, kind), target
 
 
-def check_proxy(n: int, k: int, proxy: str | None) -> None:
-    """A proxy may be named for a k-form only if the form has it."""
-    allowed = {proxy_of(n, k, choice) for choice in ("hcurl", "hdiv")} & {"hcurl", "hdiv"}
-    if proxy is not None and proxy not in allowed:
-        raise ValueError(
-            f"A {k}-form in {n}D has no proxy {proxy!r}. "
-            "The choice is between 'hcurl' and 'hdiv', for 1-forms in 2D."
-        )
-
-
 def derivative(u: fem.Function, *, proxy: str | None = None) -> fem.Function:
     """du in Q_r^- Λ^(k+1), for u in Q̃_r Λ^k or Q_r^- Λ^k: grad, curl or div.
 
@@ -126,7 +119,7 @@ def derivative_matrix(V: fem.FunctionSpace, *, proxy: str | None = None) -> PETS
         unique, first = np.unique(indices, return_index=True)
         weights[first], seen[unique] = share[unique] * ~seen[unique], True
         local *= weights.reshape(*indices.shape, 1)
-        parts.append(sparse.cell_triplets(rows.codes[cells], columns.codes[cells], local))
+        parts.append(assembly.cell_triplets(rows.codes[cells], columns.codes[cells], local))
     shape = (rows.halo.size, columns.halo.size)
     return sparse.to_petsc(sparse.from_triplets(parts, shape), rows.halo, columns.halo)
 

@@ -3,14 +3,15 @@
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain.boundary import Facets, trace_mask
 from basix_qtilde.forms import line
 from basix_qtilde.kernels.cell import CellKernels
-from basix_qtilde.operators.blocks import NodeBlocks, Term, volume_term
-from basix_qtilde.operators.boundary import Facets, trace_mask
-from basix_qtilde.operators.nodal import NodalSpace
-from basix_qtilde.operators.parallel import together
-from basix_qtilde.operators.products import InnerProduct
-from basix_qtilde.operators.trimmed import TrimmedSpace
+from basix_qtilde.operators.lumped_terms import Term, volume_term
+from basix_qtilde.operators.node_blocks import NodeBlocks
+from basix_qtilde.parallel.collective import together
+from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
 def axpy(y: np.ndarray, factor: float, x: np.ndarray) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from basix_qtilde.operators import sparse
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.parallel import total
-from basix_qtilde.solvers.krylov import ConvergenceError
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import total
+from basix_qtilde.solvers.convergence import ConvergenceError
 from basix_qtilde.solvers.options import Options, PetscOptions
 from basix_qtilde.solvers.shell import Operator, Shell
 

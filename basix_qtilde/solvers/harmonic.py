@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.common import Timer
 
-from basix_qtilde.operators import topology
+from basix_qtilde.domain import topology
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.parallel import anywhere, total
-from basix_qtilde.solvers.krylov import TINY_SHIFT, ConvergenceError, LinearSolver
+from basix_qtilde.parallel.collective import anywhere, total
+from basix_qtilde.solvers.convergence import ConvergenceError
+from basix_qtilde.solvers.krylov import TINY_SHIFT, LinearSolver
 from basix_qtilde.solvers.options import PetscOptions
 from basix_qtilde.solvers.system import System
 

@@ -6,31 +6,17 @@ import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from basix_qtilde.operators import sparse
-from basix_qtilde.solvers import multilevel, subgrid
+from basix_qtilde.parallel import sparse
+from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence
 from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.solvers.preconditioners import multilevel, two_point
 from basix_qtilde.solvers.shell import shell_matrix
 from basix_qtilde.solvers.system import System
-
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 TINY_SHIFT = 1e-5  # of the lowest eigenvalue: regular, yet nearly exact
 
 _PATIENCE = 400  # iterations, after which a matrix up to the following size is factored
 _LARGEST_FACTORED = {2: 500_000, 3: 50_000}
-
-
-class ConvergenceError(RuntimeError):
-    """A solver stopped before it reached its tolerance."""
-
-
-def require_convergence(ksp: PETSc.KSP) -> None:
-    if ksp.reason < 0:
-        raise ConvergenceError(
-            f"The linear solver did not converge: {_REASONS.get(ksp.reason, ksp.reason)} after "
-            f"{ksp.its} iterations, with the residual norm at {ksp.norm:.3g}. Raise ksp_max_it "
-            "in petsc_options, or ask for a direct solve with pc_type lu."
-        )
 
 
 class LinearSolver:
@@ -98,7 +84,7 @@ class LinearSolver:
         if chosen in (None, "none", "jacobi"):
             self.ksp.setOperators(matrix)
             if chosen is None and system.operator.space.averaged:
-                subgrid.configure(self.ksp, options, system, matrix)
+                two_point.configure(self.ksp, options, system, matrix)
             elif chosen is None:
                 multilevel.configure(pc, options, system, matrix, regular)
             return

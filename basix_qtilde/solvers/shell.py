@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from basix_qtilde.operators.parallel import Halo
+from basix_qtilde.parallel.halo import Halo
 
 Operator = Callable[[np.ndarray], np.ndarray]  # on the owned entries of a vector
 

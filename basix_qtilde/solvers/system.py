@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.parallel import total
+from basix_qtilde.parallel.collective import geometric_mean, total
 
 _APPLY = PETSc.Log.Event("QtildeApplyS")
 
@@ -84,9 +84,3 @@ class System:
         matrix = self.operator.assemble(self.extra(), shift)
         matrix.scale(self.scale)
         return matrix
-
-
-def geometric_mean(comm: MPI.Comm, values: np.ndarray) -> float:
-    """Over all ranks; one if there are no values."""
-    logarithm, count = total(comm, np.array([np.log(values).sum(), len(values)]))
-    return float(np.exp(logarithm / max(count, 1)))

@@ -1,0 +1,1 @@
+"""Users' values as samples, and the inner products that they weigh."""

@@ -1,0 +1,98 @@
+"""Weighted inner products of forms, as matrices on the reference components at each point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from basix_qtilde.coefficients.field import Field, widen
+from basix_qtilde.domain.maps import Proxy
+from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.kernels.metric import Metric, pull_back
+from basix_qtilde.parallel.collective import together
+
+# From cells to matrices of shape (cells, points or 1, m, m), without the quadrature weights.
+Pullback = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class InnerProduct:
+    """The integral of ``factor`` (C u) · v, for the proxies u and v of two forms.
+
+    Attributes:
+        coefficient: C, or its inverse if ``inverted``. It must be positive definite, unless
+            ``semidefinite``.
+        factor: A scalar that is not negative.
+        centred: Take C, and the Jacobian of v, at the cell's centre. This is the non-symmetric
+            rule of Wheeler, Xue and Yotov.
+    """
+
+    proxy: Proxy
+    coefficient: Field
+    inverted: bool = False
+    semidefinite: bool = False
+    factor: Field | None = None
+    centred: bool = False
+
+    @property
+    def cellwise(self) -> bool:
+        """Whether the matrix is constant on each cell."""
+        fields = (self.coefficient, self.factor or self.coefficient)
+        return self.coefficient.domain.affine and all(field.cellwise for field in fields)
+
+    def on(self, points: np.ndarray) -> Pullback:
+        """Prepare for the tensor grid of these points on [0, 1]. Collective."""
+        field = self.coefficient
+        grid = Grid.tensor(field.domain, points)
+        centre = Grid.tensor(field.domain, np.array([0.5])) if self.centred else grid
+        one_sided = points[0] == 0 and not self.centred
+        sample = field.sampler([centre], one_sided=one_sided)
+        factor = self.factor and self.factor.sampler([grid], one_sided=one_sided)
+
+        def pullback(cells: np.ndarray) -> np.ndarray:
+            maps, values = grid.at(cells), sample(cells, 0)
+            trial = maps.frames(self.proxy)
+            if self.centred:
+                test = centre.at(cells).dual_frames(self.proxy)
+            else:
+                test = trial * maps.volume[..., None, None]
+            if self.semidefinite:
+                values = widen(semidefinite(field, cells, values), trial.shape[2:])
+                return test.swapaxes(2, 3) @ values @ trial
+            matrices, bad = pull_back(test, values, trial, self.inverted)
+            if bad >= 0:
+                cell, point = divmod(bad, matrices.shape[1])
+                fault = "not symmetric positive definite" if values.ndim == 4 else "not positive"
+                raise field.reject(cells[cell], values[cell, point % values.shape[1]], fault)
+            if self.factor and factor:
+                return (
+                    matrices * semidefinite(self.factor, cells, factor(cells, 0))[..., None, None]
+                )
+            return matrices
+
+        return pullback
+
+    def metric(self, points: np.ndarray, m: int) -> Metric:
+        """The matrices of all cells, stored for the cell kernels. Collective."""
+        domain, pullback = self.coefficient.domain, self.on(points)
+        count = 1 if self.cellwise else len(points) ** domain.n
+        metric = Metric(domain.count, count, m)
+        with together(domain.comm):
+            for cells in domain.chunks(count):
+                metric[cells] = pullback(cells)
+        return metric
+
+
+def semidefinite(field: Field, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """These samples of the field, once they are found not to be negative."""
+    if values.ndim == 4:
+        slack = 1e-12 * np.abs(values).max(axis=(2, 3))
+        bad = np.abs(values - values.swapaxes(2, 3)).max(axis=(2, 3)) > slack
+        bad |= np.linalg.eigvalsh(values)[..., 0] < -slack
+    else:
+        bad = values < 0
+    if bad.any():
+        cell, point = np.argwhere(bad)[0, :2]
+        fault = "not symmetric positive semidefinite" if values.ndim == 4 else "negative"
+        raise field.reject(cells[cell], values[cell, point], fault)
+    return values

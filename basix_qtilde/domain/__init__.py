@@ -1,0 +1,1 @@
+"""The checked mesh: its geometry, the numbering of DOFs, its boundary and its topology."""

@@ -1,0 +1,197 @@
+"""A checked mesh: its owned cells, their orientations, and grids of points in them."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, cast
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from basix_qtilde.domain.layout import signs
+from basix_qtilde.domain.maps import Maps, Side, cofactors_of
+from basix_qtilde.domain.numbering import Numbering, reference_entities
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import build, reference
+from basix_qtilde.parallel.collective import anywhere, together, total
+from basix_qtilde.parallel.lifetimes import lasting
+
+_CHUNK_POINTS = 2**15  # so that the arrays of one chunk stay in cache
+
+
+def _check(mesh: Mesh) -> None:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"Expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    n = mesh.topology.dim
+    names = [cell.name for cell in mesh.topology.entity_types[n]]
+    if names not in (["quadrilateral"], ["hexahedron"]):
+        raise ValueError(
+            "The mesh must consist of quadrilaterals alone or of hexahedra alone, "
+            f"but it has {' and '.join(names)} cells."
+        )
+    if mesh.geometry.dim != n:
+        raise ValueError(
+            f"The mesh is {n}-dimensional but embedded in {mesh.geometry.dim} dimensions. "
+            f"If it is flat, create it with gdim={n}."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError(f"The mesh is in {mesh.geometry.x.dtype}; the operators need float64.")
+    if PETSc.ScalarType != np.float64:
+        raise ValueError(
+            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}; the operators need float64."
+        )
+    if mesh.topology.index_map(n).size_global == 0:
+        raise ValueError("The mesh has no cells.")
+
+
+class Domain:
+    """The owned cells of a mesh. Ghost cells are never visited, so the ghost mode has no effect.
+
+    Attributes:
+        affine: Whether every cell on every rank is a parallelogram or a parallelepiped.
+        orientation: The sign of each cell's Jacobian determinant.
+        facet_signs: +1 where a facet's own orientation points out of the cell; (cells, 2n).
+        facet_columns: Each facet's place among the DOFs of an (n - 1)-form with r = 1.
+        exterior: Whether the facet is on the boundary; (cells, 2n).
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        _check(mesh)
+        self.mesh, self.comm, self.n = mesh, lasting(mesh.comm), mesh.topology.dim
+        self.count: int = mesh.topology.index_map(self.n).size_local
+        self.numbering = Numbering(mesh)
+        self.element = cast(Any, mesh.ufl_domain()).ufl_coordinate_element().basix_element
+        self.sides = [
+            Side(axis, facet[0] >> axis & 1)
+            for facet in reference_entities(self.n)[-2]
+            for axis in range(self.n)
+            if not (facet[0] ^ facet[-1]) >> axis & 1
+        ]
+        self._x = np.ascontiguousarray(mesh.geometry.x[:, : self.n].T)
+        self._nodes = mesh.geometry.dofmaps[0]
+        self.affine = not anywhere(self.comm, not self._all_affine())
+        self.orientation = np.ones(self.count, np.int8)
+        probes = Grid.tensor(self, line.lobatto(2 * self.element.degree)[0])
+        with together(self.comm):
+            build.load("metric.c")  # a missing compiler is reported by all ranks
+            for cells in self.chunks(4 if self.affine else len(probes.points)):
+                determinants = cofactors_of(probes.jacobians(cells))[1]
+                self.orientation[cells] = np.where(determinants.sum(axis=1) < 0, -1, 1)
+                probes.at(cells)
+        self._orient_facets()
+
+    def chunks(self, points: int, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Split the cells, by default all, for work that has so many ``points`` in each."""
+        count, step = self.count if cells is None else len(cells), max(_CHUNK_POINTS // points, 1)
+        for start in range(0, count, step):
+            part = np.arange(start, min(start + step, count))
+            yield part if cells is None else cells[part]
+
+    def slices(self, points: int) -> Iterator[slice]:
+        """`chunks` of all cells as slices, which index without a copy."""
+        return (slice(cells[0], cells[-1] + 1) for cells in self.chunks(points))
+
+    def coordinates(self, cells: np.ndarray) -> np.ndarray:
+        """The geometry nodes of the cells; shape (n, cells, nodes)."""
+        return self._x.take(self._nodes.take(cells, axis=0), axis=1)
+
+    def describe(self, cell: int) -> str:
+        """A cell's index in the user's input, and its position."""
+        middle = ", ".join(f"{x:.6g}" for x in self.coordinates(np.array([cell])).mean(axis=(1, 2)))
+        return f"cell {self.mesh.topology.original_cell_index[cell]} at ({middle})"
+
+    @functools.cached_property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box."""
+        bounds = np.array([self._x.max(1, initial=-np.inf), -self._x.min(1, initial=np.inf)])
+        self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return float(np.linalg.norm(bounds.sum(axis=0)))
+
+    def twist(self) -> float:
+        """How far the cells' faces are from parallelograms, in cell widths; root mean square."""
+        corners = Grid.tensor(self, np.array([0.0, 1.0]))
+        sums = np.array([0.0, self.count])
+        for cells in self.chunks(2**self.n):
+            jacobians = corners.jacobians(cells)
+            centre = jacobians.mean(axis=3)
+            cofactors, determinant = cofactors_of(centre)
+            change = np.einsum(
+                "iac,ibcp->abcp", cofactors / determinant, jacobians - centre[..., None]
+            )
+            sums[0] += 4 * (change**2).mean(axis=3).sum() / (self.n * (self.n - 1))
+        return float(np.sqrt(np.divide(*total(self.comm, sums))))
+
+    def _all_affine(self) -> bool:
+        corners = [1 << axis for axis in range(self.n)]
+        defect = np.eye(self.element.dim)
+        defect[corners] -= self.element.points.T
+        defect[0] -= 1 - self.element.points.sum(axis=1)
+        tolerance = 4e-15 * np.abs(self._x).max(axis=1, initial=0)[:, None, None]
+        return all(
+            (np.abs(self.coordinates(cells) @ defect) <= tolerance).all()
+            for cells in self.chunks(self.element.dim)
+        )
+
+    def _orient_facets(self) -> None:
+        facets = self.numbering.trimmed(self.n - 1, 1)
+        columns = [reference.trace_dofs(self.n, self.n - 1, 1, False, *s)[0] for s in self.sides]
+        outward = reference.incidence(self.n, self.n - 1, 1).toarray()[0, columns].astype(np.int8)
+        self.facet_columns, codes = columns, facets.codes.take(columns, axis=1)
+        self.facet_signs = signs(codes).astype(np.int8) * outward * self.orientation[:, None]
+        balance = np.bincount(codes.ravel() >> 1, self.facet_signs.ravel(), facets.halo.size)
+        balance = np.abs(facets.halo.sum(balance.astype(float))).astype(np.int8)[codes >> 1]
+        self.exterior = balance == 1
+        with together(self.comm):
+            if (balance > 1).any():
+                cell = self.describe(int((balance > 1).sum(axis=1).argmax()))
+                raise ValueError(f"The mesh is folded: {cell} overlaps its neighbour.")
+
+
+class Grid:
+    """Fixed reference points, of shape (points, n), in any of the cells."""
+
+    def __init__(self, domain: Domain, points: np.ndarray) -> None:
+        self.domain, self.points = domain, np.ascontiguousarray(points)
+        table = domain.element.tabulate(1, self.points)[..., 0].transpose(0, 2, 1)
+        self._values, self._gradients = table[0].copy(), table[1:].copy()
+        if domain.affine:  # from the edges at the origin, so that zeros stay exact
+            self._gradients = np.eye(domain.element.dim)[1 << np.arange(domain.n), :, None]
+
+    @classmethod
+    def tensor(cls, domain: Domain, points: np.ndarray) -> "Grid":
+        return cls(domain, reference.grid([points] * domain.n))
+
+    def _offsets(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Relative to the first vertex, so that a far origin costs no digits."""
+        nodes = self.domain.coordinates(cells)
+        return nodes[:, :, :1], nodes - nodes[:, :, :1]
+
+    def positions(self, cells: np.ndarray) -> np.ndarray:
+        """Physical points, as DOLFINx passes them to a callable; shape (3, cells, points)."""
+        origins, offsets = self._offsets(cells)
+        x = np.zeros((3, len(cells), len(self.points)))
+        np.matmul(offsets, self._values, out=x[: self.domain.n])
+        x[: self.domain.n] += origins
+        return x
+
+    def jacobians(self, cells: np.ndarray) -> np.ndarray:
+        """Shape (n, n, cells, points, or 1 if affine)."""
+        return self._offsets(cells)[1][:, None] @ self._gradients
+
+    def at(self, cells: np.ndarray) -> Maps:
+        """The maps of these cells, which must be regular at the points."""
+        jacobians = self.jacobians(cells)
+        maps = Maps(jacobians)
+        lengths = np.sqrt((jacobians**2).sum(axis=0))
+        signed = maps.determinant * self.domain.orientation[cells, None]
+        regular = (signed > 1e-12 * lengths.prod(0)) & (lengths.min(0) > 1e-13 * lengths.max(0))
+        if not regular.all():
+            row = int(np.argmin(regular.all(axis=1)))
+            fault = "folded" if signed[row].min() < -1e-12 * signed[row].max() else "degenerate"
+            raise ValueError(
+                f"The mesh has a {fault} cell, {self.domain.describe(cells[row])}: its Jacobian "
+                f"determinant runs from {signed[row].min():.3g} to {signed[row].max():.3g}."
+            )
+        return maps

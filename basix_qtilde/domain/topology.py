@@ -1,0 +1,108 @@
+"""Connected pieces of a distributed mesh, and the number of harmonic forms that it has."""
+
+import functools
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from basix_qtilde.domain.boundary import Facets
+from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.domain.numbering import reference_entities
+from basix_qtilde.parallel.collective import anywhere, total
+from basix_qtilde.parallel.halo import Halo
+
+
+def _label(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    graph = sp.csr_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)
+
+
+def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
+    """Join the rows of ``links`` that share an entity, on whichever rank.
+
+    Returns:
+        The number of pieces, and the piece of each row, numbered alike on all ranks.
+    """
+    comm, width = halo.comm, links.shape[1]
+    count, local = _label(np.repeat(links[:, 0], width - 1), links[:, 1:].ravel(), halo.size)
+    start = comm.exscan(count) or 0
+    # Only the pairs of pieces that touch across ranks are gathered.
+    labels = start + local.astype(np.int64)
+    theirs = halo.forward(labels.copy())
+    pairs = np.unique(np.stack([labels[halo.owned :], theirs[halo.owned :]], axis=1), axis=0)
+    held = np.zeros(halo.size, bool)
+    held[links] = True
+    pairs = pairs[np.isin(pairs[:, 0], labels[held])]
+    used = start + np.flatnonzero(np.bincount(local[links[:, 0]], minlength=1))
+    pairs, all_used = (np.concatenate(comm.allgather(array)) for array in (pairs, used))
+    names = np.union1d(all_used, pairs)
+    first, second = np.searchsorted(names, pairs).T
+    count, merged = _label(first, second, len(names))
+    return count, merged[np.searchsorted(names, labels[links[:, 0]])]
+
+
+def cell_pieces(domain: Domain, dim: int) -> tuple[int, np.ndarray]:
+    """The pieces of cells that are joined through entities of this dimension."""
+    return pieces(domain.numbering.halo(dim), domain.numbering.entities(dim))
+
+
+def untouched(domain: Domain, count: int, labels: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Which pieces have none of the cells in this mask."""
+    return total(domain.comm, np.bincount(labels[cells], minlength=count)) == 0
+
+
+@functools.cache
+def _facet_entities(n: int, dim: int) -> np.ndarray:
+    entities = reference_entities(n)
+    return np.array(
+        [[i for i, e in enumerate(entities[dim]) if set(e) <= set(f)] for f in entities[n - 1]]
+    )
+
+
+def _closure(domain: Domain, facets: Facets, dim: int) -> np.ndarray:
+    """The entities of each facet; shape (facets, entities)."""
+    cells, sides = np.nonzero(facets)
+    return domain.numbering.entities(dim)[cells[:, None], _facet_entities(domain.n, dim)[sides]]
+
+
+def _euler(domain: Domain, facets: Facets) -> int:
+    """The Euler characteristic of the mesh relative to these facets."""
+    characteristic = (-1) ** domain.n * domain.count
+    for dim in range(domain.n):
+        halo = domain.numbering.halo(dim)
+        free = ~halo.mark(_closure(domain, facets, dim))[: halo.owned]
+        characteristic += (-1) ** dim * int(free.sum())
+    return domain.comm.allreduce(characteristic)
+
+
+def betti_number(domain: Domain, k: int, essential: Facets) -> int | None:
+    """The number of harmonic k-forms for 0 < k < n, or None where counting cannot tell.
+
+    That is in 3D, when the boundary pinches along an edge, or when a domain with handles has
+    mixed conditions: the answer then depends on how the two parts wind around the handles.
+    """
+    n, comm = domain.n, domain.comm
+    natural = domain.exterior & ~essential
+    by_vertex, by_facet = cell_pieces(domain, 0), cell_pieces(domain, n - 1)
+    first = int(untouched(domain, *by_vertex, essential.any(axis=1)).sum())
+    last = int(untouched(domain, *by_facet, natural.any(axis=1)).sum())
+    euler = _euler(domain, essential)
+    if n == 2:
+        return first + last - euler
+
+    edges, rims = domain.numbering.halo(1), _closure(domain, domain.exterior, 1)
+    if anywhere(comm, edges.sum(np.bincount(rims.ravel(), minlength=edges.size) * 1.0) > 2):
+        return None
+    cavities = pieces(edges, rims)[0] - by_facet[0]
+    handles = by_vertex[0] + cavities - _euler(domain, np.zeros_like(essential))
+    if cavities < 0:  # periodic, so not a subset of space
+        return None
+    if not anywhere(comm, essential):
+        loops = handles
+    elif handles == 0 or not anywhere(comm, natural):
+        patches = pieces(domain.numbering.halo(0), _closure(domain, essential, 0))[0]
+        loops = patches - by_vertex[0] + first
+    else:
+        return None
+    return loops if k == 1 else euler - first + loops + last

@@ -1,0 +1,138 @@
+"""Mesh files as distributed DOLFINx meshes with their tags."""
+
+import os
+import tempfile
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx.graph
+import dolfinx.mesh
+import numpy as np
+from dolfinx.io import distribute_entity_data
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.mesh import GhostMode
+
+from basix_qtilde.io.checked_mesh import CheckedMesh, checked_mesh
+from basix_qtilde.io.contents import Contents
+from basix_qtilde.io.errors import UnusableMeshError
+from basix_qtilde.io.formats.abaqus_files import read_abaqus
+from basix_qtilde.io.formats.gmsh_files import read_gmsh
+from basix_qtilde.io.formats.vtk_files import read_vtk, read_vtu
+from basix_qtilde.io.formats.xdmf_files import read_xdmf
+from basix_qtilde.io.node_order import degree_of, geometry_element
+from basix_qtilde.parallel.collective import together
+
+_READERS_WITH_ARRAYS = {".vtk": read_vtk, ".vtu": read_vtu, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+_GMSH_SUFFIXES = (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41")
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+    tag_array: str | None = None,
+) -> MeshData:
+    """Read a mesh of quadrilaterals or hexahedra, with its tags and group names. Collective.
+
+    Args:
+        path: A Gmsh (.msh), Abaqus (.inp), VTK (.vtk, .vtu) or XDMF file, which rank 0 reads.
+        comm: The ranks to spread the mesh over.
+        ghost_mode: Whether a rank also holds the cells next to its own.
+        tag_array: The cell array that holds the tags of a VTK or XDMF file, where it has several.
+
+    Returns:
+        The mesh, its tags (None for a dimension that has none) and its named groups.
+
+    Raises:
+        OSError: The file cannot be opened.
+        ValueError: It is damaged, or holds another kind of mesh.
+        ImportError: It needs gmsh or h5py, and that is missing.
+    """
+    path = Path(path).expanduser()
+    whole = None
+    notes: list[str] = []
+    with together(comm):
+        if comm.rank == 0:
+            whole, notes = _load(path, tag_array)
+    # Warned on every rank, since a filter may turn a warning into an error.
+    for note in comm.bcast(notes):
+        warnings.warn(f"{path}: {note}.", stacklevel=2)
+    return _distribute(whole, comm, ghost_mode)
+
+
+def _load(path: Path, tag_array: str | None) -> tuple[CheckedMesh, list[str]]:
+    """The mesh and the warnings about it, or an error that names the file."""
+    with path.open("rb") as stream:
+        if not stream.read(1):
+            raise ValueError(f"Cannot read {path}: it is empty.")
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", UserWarning)
+            mesh = checked_mesh(_contents(path, tag_array))
+    except ImportError as error:
+        raise ImportError(f"Cannot read {path}: {error}.") from error
+    except Exception as error:
+        raise ValueError(f"Cannot read {path}: {_cause(error)}.") from error
+    return mesh, list(dict.fromkeys(str(warning.message) for warning in caught))
+
+
+def _cause(error: Exception) -> str:
+    """Our own explanation, or what a library tripped over."""
+    if isinstance(error, UnusableMeshError | OSError):
+        return str(error)
+    detail = f"{type(error).__name__}: {error}".removesuffix(": ")
+    return f"it is truncated or damaged ({detail})"
+
+
+def _contents(path: Path, tag_array: str | None) -> Contents:
+    suffix = path.suffix.lower()
+    with tempfile.TemporaryDirectory() as scratch:
+        if suffix in _READERS_WITH_ARRAYS:
+            return _READERS_WITH_ARRAYS[suffix](path, Path(scratch), tag_array)
+        if tag_array is not None:
+            raise UnusableMeshError("tag_array applies to VTK and XDMF files only")
+        if suffix in _GMSH_SUFFIXES:
+            return read_gmsh(path, Path(scratch))
+    if suffix == ".inp":
+        return read_abaqus(path)
+    if suffix == ".geo":
+        raise UnusableMeshError(f"it is a Gmsh script; mesh it first, with `gmsh -3 {path.name}`")
+    raise UnusableMeshError("its name must end in .msh, .inp, .vtk, .vtu or .xdmf")
+
+
+def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode) -> MeshData:
+    # The other ranks contribute arrays of the same widths, with no rows.
+    empty = whole and CheckedMesh(
+        whole.points[:0],
+        whole.cells[:0],
+        {dim: (vertices[:0], values[:0]) for dim, (vertices, values) in whole.tags.items()},
+        whole.names,
+    )
+    empty = comm.bcast(empty)
+    local = whole or empty
+    assert local is not None
+
+    n = local.points.shape[1]
+    partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)  # type: ignore[call-arg]
+    mesh = dolfinx.mesh.create_mesh(
+        comm,
+        local.cells,
+        geometry_element(n, degree_of(n, local.cells.shape[1])),
+        local.points,
+        partitioner if comm.size > 1 else None,
+    )
+    tags: list[dolfinx.mesh.MeshTags | None] = [None] * 4
+    for dim, (vertices, values) in local.tags.items():
+        mesh.topology.create_connectivity(dim, n)
+        entities, local_values = distribute_entity_data(mesh, dim, vertices, values)
+        meshtags = dolfinx.mesh.meshtags_from_entities(
+            mesh, dim, dolfinx.graph.adjacencylist(entities), local_values.astype(np.int32)
+        )
+        meshtags.name = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")[n - dim]
+        tags[n - dim] = meshtags
+    groups = {name: PhysicalGroup(*group) for name, group in local.names.items()}
+    return MeshData(mesh, tags[0], tags[1], tags[2], tags[3], groups)

@@ -1,0 +1,114 @@
+"""The lumped mass matrix and its exact inverse, as users see them."""
+
+import functools
+from typing import TypeAlias
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.common import Timer
+from dolfinx.mesh import MeshTags
+from petsc4py import PETSc
+
+from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.operators.lumped_terms import volume_term
+from basix_qtilde.operators.node_blocks import NodeBlocks
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import together
+from basix_qtilde.parallel.halo import Delivery
+from basix_qtilde.spaces.nodal import NodalSpace
+
+Vector: TypeAlias = PETSc.Vec | la.Vector | fem.Function | np.ndarray
+
+
+def _entries(b: Vector) -> np.ndarray:
+    if isinstance(b, fem.Function):
+        return b.x.array
+    if isinstance(b, PETSc.Vec):
+        return b.array_r
+    return np.asarray(b.array if isinstance(b, la.Vector) else b)
+
+
+class LumpedMass:
+    """The matrix of ``inner(coefficient * u, v) * lumped_dx(V)``, stored as its node blocks.
+
+    Args:
+        V: A space of nodal Q̃_r Λ^k elements.
+        coefficient: A positive scalar, diagonal or symmetric tensor; 1 by default. It is read
+            once, here, and from each cell's own side of a jump.
+        cell_tags: For a coefficient given as a dict by cell tag.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, coefficient: Value = None, *, cell_tags: MeshTags | None = None
+    ) -> None:
+        with Timer("qtilde: lumped mass"):
+            domain = Domain(V.mesh)
+            space = NodalSpace(domain, V)
+            value = 1.0 if coefficient is None else coefficient
+            field = Field(domain, value, "coefficient", coefficient_shapes(space.m), cell_tags)
+            term = volume_term(space, InnerProduct(space.proxy, field))
+            self._blocks = blocks = NodeBlocks(space, [[term]], try_diagonal=space.m == 1)
+            self._inverse = blocks.matrices[0].copy()
+            blocks.pattern.invert(self._inverse, np.ones(blocks.halo.owned, bool))
+
+    def matrix(self) -> PETSc.Mat:
+        """A new assembled matrix M, in V's numbering."""
+        return self._to_petsc(self._blocks.matrices[0])
+
+    def inverse(self) -> PETSc.Mat:
+        """A new assembled matrix M⁻¹, with the sparsity of M."""
+        return self._to_petsc(self._inverse)
+
+    def solve(self, b: Vector) -> Vector:
+        """M⁻¹ b, as a new object of b's kind.
+
+        Only the owned entries of b are read, so add its ghosts to their owners after assembly.
+        """
+        blocks, halo = self._blocks, self._blocks.space.layout.halo
+        with together(halo.comm):
+            values = _entries(b)
+            if np.shape(values) not in ((halo.owned,), (halo.size,)):
+                raise ValueError(
+                    f"b has the shape {np.shape(values)} on a rank that owns {halo.owned} DOFs."
+                )
+            if np.iscomplexobj(values) or not np.isfinite(values[: halo.owned]).all():
+                raise ValueError("b has NaN, infinite or complex entries.")
+        x = blocks.vector(halo.extend(np.asarray(values[: halo.owned], float)))
+        blocks.pattern.multiply(self._inverse, x)
+        solution = blocks.function(blocks.halo.forward(x), "f")
+        if isinstance(b, PETSc.Vec):
+            result = b.duplicate()
+            with result.localForm() as local:
+                target = local if local.handle else result
+                target.array[:] = solution.x.array[: target.getLocalSize()]
+            return result
+        if isinstance(b, fem.Function | la.Vector):
+            return solution if isinstance(b, fem.Function) else solution.x
+        return solution.x.array[: len(values)]
+
+    @functools.cached_property
+    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """V's global index of each row of the blocks, and the used rows in that order."""
+        blocks, halo = self._blocks, self._blocks.space.layout.halo
+        numbers = np.rint(blocks.vector(halo.global_indices().astype(float))).astype(np.int64)
+        rows = blocks.pattern.used()
+        return numbers, rows[np.argsort(numbers[rows])]
+
+    def _to_petsc(self, values: np.ndarray) -> PETSc.Mat:
+        pattern, halo = self._blocks.pattern, self._blocks.space.layout.halo
+        (numbers, rows), width = self._numbers, halo.index_map.size_global
+        ours = (halo.start <= numbers[rows]) & (numbers[rows] < halo.start + halo.owned)
+        local = pattern.rows(values, rows[ours], numbers, width)
+        local = sparse.placed(local, numbers[rows[ours]] - halo.start, halo.owned)
+        if halo.comm.size > 1:  # a node's DOFs can have other owners than the node
+            away = pattern.rows(values, rows[~ours], numbers, width).tocoo()
+            targets = numbers[rows[~ours]][away.row]
+            ends = np.cumsum(halo.comm.allgather(halo.owned))
+            delivery = Delivery(halo.comm, np.searchsorted(ends, targets, side="right"))
+            data, row, column = map(delivery.send, (away.data, targets, away.col))
+            kept = local.tocoo()  # a sum of matrices would drop the zeros within a block
+            parts = [(kept.data, kept.row, kept.col), (data, row - halo.start, column)]
+            local = sparse.from_triplets(parts, local.shape)
+        return sparse.owned_rows(local, halo.owned, halo.comm)

@@ -1,0 +1,45 @@
+"""Integrals under the Lobatto rule, over cells or facets, as the terms of node blocks."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain.boundary import Facets, each_side
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.traces import node_grids, tangential
+
+# Yields chunks of cells, with matrices (cells, nodes or 1, m, m) that the Lobatto weights multiply.
+Term = Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
+
+
+def volume_term(space: NodalSpace, product: InnerProduct) -> Term:
+    """An inner product under the Lobatto rule."""
+    pullback = product.on(line.lobatto(space.r)[0])
+    return lambda: ((cells, pullback(cells)) for cells in space.domain.chunks(space.points))
+
+
+# From cells, their side's number and its unit normals, to matrices (cells, points or 1, m, m)
+# that act on the proxy and see only its trace.
+TraceCoefficient = Callable[[np.ndarray, int, np.ndarray], np.ndarray]
+
+
+def boundary_term(space: NodalSpace, facets: Facets, coefficient: TraceCoefficient) -> Term:
+    """The product of traces on the facets under the Lobatto rule, which keeps the node blocks."""
+    domain, grids = space.domain, node_grids(space)
+    end_weight = line.lobatto(space.r)[1][0]  # the volume rule's factor across the facet
+
+    def term() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for number, side, cells in each_side(domain, facets, space.points):
+            maps = grids[number].at(cells)
+            normals, areas = maps.normals(side)
+            frames = maps.frames(space.proxy) * tangential(space, side)
+            local = frames.swapaxes(2, 3) @ coefficient(cells, number, normals) @ frames
+            matrices = np.zeros((len(cells), space.points, space.m, space.m))
+            nodes = reference.trace_dofs(domain.n, 0, space.r, True, *side)
+            matrices[:, nodes] = local * (areas / end_weight)[..., None, None]
+            yield cells, matrices
+
+    return term

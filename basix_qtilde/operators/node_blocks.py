@@ -1,0 +1,149 @@
+"""Matrices with one block a mesh node, each block whole on the rank that owns its node."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from basix_qtilde.domain.layout import Layout
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
+from basix_qtilde.kernels.metric import is_diagonal
+from basix_qtilde.operators.lumped_terms import Term
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.parallel.halo import Delivery, Halo
+from basix_qtilde.spaces.nodal import NodalSpace
+
+
+class NodeBlocks:
+    """The lumped matrices of some sums of terms, and the order of the vectors that they act on.
+
+    If all the matrices are diagonal that order is DOLFINx's. Otherwise the DOFs of a node are
+    brought together on its owner, so that a product needs one exchange each way and no more.
+
+    Attributes:
+        layout: The cells' DOFs in that order.
+        matrices: The stored values of each sum.
+    """
+
+    def __init__(
+        self,
+        space: NodalSpace,
+        sums: Sequence[Sequence[Term]],
+        symmetric: bool = True,
+        try_diagonal: bool = True,
+    ) -> None:
+        self.space, self._comm = space, space.domain.comm
+        self._weights = reference.kron([line.lobatto(space.r)[1]] * space.domain.n)
+        self.pattern: BlockPattern | DiagonalPattern
+        self._positions: np.ndarray | None = None
+        self.layout, self.pattern = space.layout, DiagonalPattern(space.layout.halo.owned)
+        self.matrices: list[np.ndarray] = []
+        for terms in sums if try_diagonal else []:
+            if (diagonal := self._assemble_diagonal(terms)) is None:
+                break
+            self.matrices.append(diagonal)
+        if len(self.matrices) < len(sums):
+            self.pattern = pattern = self._gather_nodes(symmetric)
+            self.matrices = [self._assemble(pattern, terms) for terms in sums]
+        self.halo = self.layout.halo
+
+    def _assemble_diagonal(self, terms: Sequence[Term]) -> np.ndarray | None:
+        """None as soon as a matrix proves not to be diagonal."""
+        values, failed = self.layout.zeros(), False
+        with together(self._comm):
+            for cells, matrices in (chunk for term in terms for chunk in term()):
+                if failed := not is_diagonal(matrices):
+                    break
+                entries = np.einsum("cpii->cip", matrices) * self._weights
+                np.add.at(values, self.layout.codes[cells].ravel() >> 1, entries.ravel())
+        if anywhere(self._comm, failed):
+            return None
+        return self.layout.halo.reverse(values)[: self.layout.halo.owned]
+
+    def _gather_nodes(self, symmetric: bool) -> BlockPattern:
+        dofs, (nodes, node_of) = self.space.layout.halo, self.space.nodes()
+        away = np.flatnonzero(node_of >= nodes.owned)
+        owners = nodes.owners(node_of[away])
+        delivery = Delivery(self._comm, owners)
+        their_dofs = delivery.send(dofs.index_map.local_to_global(away.astype(np.int32)))
+        their_nodes = delivery.send(nodes.index_map.ghosts[node_of[away] - nodes.owned])
+
+        # A DOF at one of our nodes may be unknown here; such DOFs get rows after the local ones.
+        arrived = dofs.index_map.global_to_local(their_dofs)
+        strangers, numbers = np.unique(their_dofs[arrived < 0], return_inverse=True)
+        arrived[arrived < 0] = dofs.size + numbers
+        node_of = np.append(node_of, np.zeros(len(strangers), np.int32))
+        node_of[arrived] = their_nodes - nodes.start
+        here = (node_of >= 0) & (node_of < nodes.owned)
+        pattern = BlockPattern(node_of[here], symmetric)
+
+        positions = np.full(len(node_of), -1, np.int32)
+        positions[here], positions[away] = pattern.positions, pattern.size + np.arange(len(away))
+        start = np.int64(self._comm.exscan(pattern.size) or 0)
+        ghosts = delivery.reply(start + positions[arrived])
+        codes = self.space.layout.codes
+        halo = Halo.create(self._comm, pattern.size, ghosts, owners)
+        self.layout = Layout(halo, 2 * positions.take(codes >> 1) + (codes & 1))
+        self._positions = positions[: dofs.size]
+        return pattern
+
+    def _assemble(self, pattern: BlockPattern, terms: Sequence[Term]) -> np.ndarray:
+        halo, m, values = self.layout.halo, self.space.m, np.zeros(pattern.stored)
+        far_codes, far_matrices = [np.empty((0, m), np.int32)], [np.empty((0, m, m))]
+        with together(self._comm):
+            for cells, matrices in (chunk for term in terms for chunk in term()):
+                codes = self.layout.codes[cells].reshape(len(cells), m, -1)
+                pattern.accumulate(values, codes, self._weights, matrices)
+                cell, node = np.nonzero(codes[:, 0] >= 2 * halo.owned)
+                far_codes.append(codes[cell, :, node])
+                weights = self._weights[node, None, None]
+                far_matrices.append(weights * matrices[cell, node % matrices.shape[1]])
+        codes = np.concatenate(far_codes)
+        delivery = Delivery(self._comm, halo.owners(codes[:, 0] >> 1))
+        codes = delivery.send(2 * halo.index_map.ghosts[(codes >> 1) - halo.owned] + (codes & 1))
+        codes = (codes - 2 * halo.start).astype(np.int32)
+        matrices = delivery.send(np.concatenate(far_matrices))
+        pattern.accumulate(values, codes[:, :, None], np.ones(1), matrices[:, None])
+        return values
+
+    def multiply(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Sum a cell-assembled x over the ranks, multiply, and update the ghosts; in place."""
+        self.pattern.multiply(values, self.halo.reverse(x))
+        return self.halo.forward(x)
+
+    def to_petsc(self, values: np.ndarray) -> PETSc.Mat:
+        """The matrix, in this order."""
+        halo, rows = self.halo, self.pattern.used()
+        matrix = self.pattern.rows(values, rows, halo.global_indices(), halo.index_map.size_global)
+        return sparse.owned_rows(sparse.placed(matrix, rows, halo.owned), halo.owned, self._comm)
+
+    @functools.cached_property
+    def _held(self) -> tuple[np.ndarray | slice, np.ndarray | slice]:
+        """The DOFs of the owned cells, in DOLFINx's vector and in ours."""
+        if self._positions is None:
+            return slice(None), slice(None)
+        held = np.flatnonzero(self._positions >= 0)
+        return held, self._positions[held]
+
+    def store(self, x: np.ndarray, u: fem.Function) -> None:
+        """Overwrite a Function from a local vector in this order."""
+        theirs, ours = self._held
+        u.x.array[theirs] = x[ours]
+        if self._positions is not None:
+            self.space.layout.settle(u.x.array)
+
+    def function(self, x: np.ndarray, name: str) -> fem.Function:
+        u = fem.Function(self.space.V, name=name, dtype=np.float64)
+        self.store(x, u)
+        return u
+
+    def vector(self, values: np.ndarray) -> np.ndarray:
+        """A local vector in this order from one in DOLFINx's, whose ghosts are up to date."""
+        (theirs, ours), x = self._held, self.layout.zeros()
+        x[ours] = values[theirs]
+        return self.layout.settle(x)

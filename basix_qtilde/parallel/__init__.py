@@ -1,0 +1,1 @@
+"""What ranks do together: errors, exchanges of ghosts, and PETSc objects."""

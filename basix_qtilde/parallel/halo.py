@@ -1,0 +1,95 @@
+"""The exchange of values between the owners of indices and their ghosts."""
+
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+
+from basix_qtilde.parallel.lifetimes import lasting
+
+
+class Delivery:
+    """Rows of data on their way to the given ranks, for set-up work along the ranks' borders."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        counts = np.bincount(destinations, minlength=comm.size)
+        self._sent = np.cumsum(counts)[:-1]
+        self._received = np.cumsum(comm.alltoall(counts.tolist()))[:-1]
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Deliver one row a destination, and return the rows that arrive here."""
+        return np.concatenate(self._comm.alltoall(np.split(rows[self._order], self._sent)))
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Answer each row that arrived, and return the answers to ours."""
+        answers = np.concatenate(self._comm.alltoall(np.split(rows, self._received)))
+        return answers[np.argsort(self._order)]
+
+
+class Halo:
+    """An index map with its exchanges. A local vector holds the owned entries, then the ghosts."""
+
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap) -> None:
+        self.comm, self.index_map = lasting(comm), index_map
+        self.owned: int = index_map.size_local
+        self.size: int = self.owned + index_map.num_ghosts
+        self.start: int = index_map.local_range[0]
+
+    @classmethod
+    def create(cls, comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> "Halo":
+        ghosts, owners = ghosts.astype(np.int64), owners.astype(np.int32)
+        return cls(comm, IndexMap(comm, int(owned), ghosts, owners, 1729))
+
+    @functools.cached_property
+    def _border(self) -> tuple[la.Vector, np.ndarray]:
+        """A DOLFINx vector of just the shared entries, and where the owned ones are in ours."""
+        owners, ghosts = self.index_map.owners, self.index_map.ghosts
+        delivery = Delivery(self.comm, owners)
+        shared, places = np.unique(delivery.send(ghosts) - self.start, return_inverse=True)
+        numbers = delivery.reply(places + (self.comm.exscan(len(shared)) or 0))
+        border = Halo.create(self.comm, len(shared), numbers, owners)
+        return la.vector(border.index_map, dtype=np.float64), shared
+
+    def global_indices(self) -> np.ndarray:
+        return np.concatenate([self.start + np.arange(self.owned), self.index_map.ghosts])
+
+    def owners(self, ghosts: np.ndarray) -> np.ndarray:
+        """The ranks that own these local ghost indices."""
+        return self.index_map.owners[ghosts - self.owned]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        """Copy the owners' entries to the ghosts, in place."""
+        if self.comm.size > 1:
+            buffer, shared = self._border
+            buffer.array[: len(shared)] = x[shared]
+            buffer.scatter_forward()
+            x[self.owned :] = buffer.array[len(shared) :]
+        return x
+
+    def reverse(self, x: np.ndarray) -> np.ndarray:
+        """Add the ghosts' entries to the owners', in place."""
+        if self.comm.size > 1:
+            buffer, shared = self._border
+            np.concatenate([x[shared], x[self.owned :]], out=buffer.array)
+            buffer.scatter_reverse(la.InsertMode.add)
+            x[shared] = buffer.array[: len(shared)]
+        return x
+
+    def sum(self, x: np.ndarray) -> np.ndarray:
+        """Give every copy of an entry the sum of all its copies, in place."""
+        return self.forward(self.reverse(x))
+
+    def extend(self, owned: np.ndarray) -> np.ndarray:
+        """A new local vector from its owned entries."""
+        return self.forward(np.concatenate([owned, np.zeros(self.size - self.owned, owned.dtype)]))
+
+    def mark(self, indices: np.ndarray) -> np.ndarray:
+        """A local mask of the indices that any rank names."""
+        marks = np.zeros(self.size, np.float32)
+        marks[indices] = 1
+        return self.sum(marks) > 0

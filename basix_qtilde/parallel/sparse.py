@@ -1,0 +1,91 @@
+"""PETSc matrices and vectors from each rank's rows."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from basix_qtilde.parallel.halo import Delivery, Halo
+
+
+def from_triplets(
+    parts: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> sp.csr_array:
+    """The sum of several (values, rows, columns)."""
+    empty = (np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))
+    values, rows, columns = (
+        np.concatenate(part, axis=None) for part in zip(empty, *parts, strict=True)
+    )
+    return sp.csr_array((values, (rows, columns)), shape=shape)
+
+
+def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
+    """The sum over the ranks of matrices on local indices."""
+    local, comm = sp.csr_array(local), rows.comm
+    if comm.size > 1:
+        indices = columns.global_indices().astype(PETSc.IntType)[local.indices]
+        shape = (rows.owned, columns.index_map.size_global)
+        split = local.indptr[rows.owned]
+        ghosts = rows.owned + np.repeat(
+            np.arange(local.shape[0] - rows.owned), np.diff(local.indptr[rows.owned :])
+        )
+        delivery = Delivery(comm, rows.owners(ghosts))
+        received = (
+            delivery.send(local.data[split:]),
+            delivery.send(rows.index_map.ghosts[ghosts - rows.owned]) - rows.start,
+            delivery.send(indices[split:]),
+        )
+        own = (local.data[:split].copy(), indices[:split], local.indptr[: rows.owned + 1])
+        local = sp.csr_array(own, shape=shape)
+        local.sum_duplicates()
+        local = local + from_triplets([received], shape)
+    return owned_rows(local, columns.owned, comm)
+
+
+def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
+    """A matrix of ``count`` rows, with these at the ascending indices ``rows``."""
+    ends = np.zeros(count + 1, matrix.indptr.dtype)
+    ends[rows + 1] = np.diff(matrix.indptr)
+    return sp.csr_array((matrix.data, matrix.indices, np.cumsum(ends)), (count, matrix.shape[1]))
+
+
+def owned_rows(rows: sp.csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
+    """A PETSc matrix from this rank's rows, with global column indices."""
+    rows.sum_duplicates()
+    csr: tuple = (rows.indptr, rows.indices, rows.data)
+    if comm.size > 1:  # PETSc keeps the columns that other ranks own apart
+        start = comm.exscan(owned_columns) or 0
+        away = np.flatnonzero((rows.indices < start) | (rows.indices >= start + owned_columns))
+        ends = np.searchsorted(away, rows.indptr)
+        own = (
+            rows.indptr - ends,
+            np.delete(rows.indices, away) - start,
+            np.delete(rows.data, away),
+        )
+        csr = (own, (ends, rows.indices[away], rows.data[away]))
+    sizes = ((rows.shape[0], None), (owned_columns, None))
+    return PETSc.Mat().createAIJWithArrays(sizes, _narrowed(csr), comm=comm)
+
+
+def _narrowed(csr: tuple) -> tuple:
+    """With PETSc's index type, so that it can take over the arrays."""
+    if len(csr) == 2:
+        return tuple(map(_narrowed, csr))
+    return np.asarray(csr[0], PETSc.IntType), np.asarray(csr[1], PETSc.IntType), csr[2]
+
+
+def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:
+    rows = np.arange(halo.owned + 1)
+    shape = (halo.owned, halo.index_map.size_global)
+    matrix = sp.csr_array((owned, halo.start + rows[:-1], rows), shape=shape)
+    return owned_rows(matrix, halo.owned, halo.comm)
+
+
+def wrap(owned: np.ndarray, halo: Halo) -> PETSc.Vec:
+    """A PETSc vector that shares this memory."""
+    vector = PETSc.Vec().createWithArray(owned, (halo.owned, None), comm=halo.comm)
+    vector.stateIncrease()  # else, once one norm is taken, PETSc 3.25 takes the others for zero
+    return vector

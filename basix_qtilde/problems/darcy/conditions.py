@@ -1,0 +1,99 @@
+"""The boundary conditions of a Darcy problem, and the loads that they give."""
+
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+
+from basix_qtilde.coefficients.field import Field, Value
+from basix_qtilde.domain.boundary import Boundary, Facets, each_side, facet_grid
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.lumped_terms import Term, boundary_term
+from basix_qtilde.parallel.collective import together
+from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.traces import interpolate_traces, natural_load, node_grids
+from basix_qtilde.spaces.trimmed import TrimmedSpace
+
+
+class DarcyBoundary:
+    """Pressure, flux and Robin conditions.
+
+    Attributes:
+        closed: The facets whose flux is given, which are all that have no other condition.
+    """
+
+    def __init__(self, boundary: Boundary, pressure: Value, flux: Value, robin: Value) -> None:
+        self._domain = domain = boundary.domain
+        self.closed = domain.exterior.copy()
+        self._pressures: list[tuple[Facets, Field]] = []
+        self._transfers: list[tuple[Facets, Field]] = []
+        self.fluxes: list[tuple[Facets, Field]] = []
+        for kind, values in (("pressure", pressure), ("flux", flux), ("robin", robin)):
+            if not isinstance(values, Mapping):
+                values = {} if values is None else {"all": values}
+            for tag, value in values.items():
+                facets, name = boundary.claim(tag, kind), f"{kind}[{tag!r}]"
+                if kind == "flux":
+                    self.fluxes.append((facets, Field(domain, value, name, [(), (domain.n,)])))
+                    continue
+                if kind == "robin":
+                    if not isinstance(value, tuple | list) or len(value) != 2:
+                        raise ValueError(f"{name} must be a pair (transfer coefficient, pressure).")
+                    transfer, value = value
+                    self._transfers.append((facets, Field(domain, transfer, f"{name}[0]", [()])))
+                self._pressures.append((facets, Field(domain, value, name, [()])))
+                self.closed &= ~facets
+
+    def robin_terms(self, space: NodalSpace) -> list[Term]:
+        """p = g + (u · n) / α puts the product of normal fluxes, over α, in the mass."""
+        return [self._robin_term(space, facets, field) for facets, field in self._transfers]
+
+    def _robin_term(self, space: NodalSpace, facets: Facets, field: Field) -> Term:
+        sample = field.sampler(node_grids(space), self._domain.sides, one_sided=True)
+
+        def resistance(cells: np.ndarray, side: int, normals: np.ndarray) -> np.ndarray:
+            transfer = sample(cells, side)
+            if (transfer <= 0).any():
+                cell = transfer.min(axis=1).argmin()
+                raise field.reject(cells[cell], transfer[cell].min(), "not positive")
+            return normals[..., :, None] * normals[..., None, :] / transfer[..., None, None]
+
+        return boundary_term(space, facets, resistance)
+
+    def level(self) -> float | None:
+        """The middle of the range of the given pressures, if there are any."""
+        domain, bounds = self._domain, np.full(2, -np.inf)
+        centres = [facet_grid(domain, side, [np.array([0.5])] * domain.n) for side in domain.sides]
+        for facets, field in self._pressures:
+            sample = field.sampler(centres, domain.sides)
+            with together(domain.comm):
+                for number, _, cells in each_side(domain, facets, 1):
+                    values = sample(cells, number)
+                    bounds = np.maximum(bounds, [values.max(), -values.min()])
+        domain.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return float(bounds[0] - bounds[1]) / 2 if np.isfinite(bounds[0]) else None
+
+    def lift(self, operator: Condensed, level: float, gravity: Field | None) -> np.ndarray:
+        """The flux that these conditions and gravity drive when the pressure is ``level``."""
+        domain, blocks = self._domain, operator.inverse.blocks
+        parts = [(facets, field.minus(level)) for facets, field in self._pressures]
+        load = natural_load(blocks.space, blocks.layout, parts, "pressure")
+        load *= -1
+        if gravity:  # tested against Πτ, and exactly, so that it can balance a linear pressure
+            points = operator.r + domain.element.degree // 2 + 1
+            faces = TrimmedSpace(domain, domain.n - 1, operator.r, "hdiv")
+            faces.add_load(blocks.space.adder(blocks.layout, load), gravity, points)
+        return operator.inverse.lift(
+            load, interpolate_traces(blocks.space, blocks.layout, self.fluxes)
+        )
+
+    def outflow(self, operator: Condensed, points: int) -> np.ndarray:
+        """What the given fluxes take from each sub-cell, by a Gauss rule."""
+        domain, n = self._domain, self._domain.n
+        faces = TrimmedSpace(domain, n - 1, operator.r, "hdiv")
+        fluxes = faces.layout.gather(faces.interpolate(self.fluxes, points))
+        return (
+            fluxes @ reference.incidence(n, n - 1, operator.r).T * domain.orientation[:, None]
+        ).ravel()

@@ -1,0 +1,56 @@
+"""Better fields from a Darcy solution, computed cell by cell."""
+
+import numpy as np
+from dolfinx import fem
+
+from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain.maps import reference_frame
+from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.elements import element
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.parallel.collective import together
+from basix_qtilde.spaces.nodal import NodalSpace
+
+
+def postprocess(
+    operator: Condensed,
+    permeability: Field,
+    gravity: Field | None,
+    sigma: np.ndarray,
+    p: np.ndarray,
+) -> fem.Function:
+    """In each cell, the polynomial in Q_r with p's mean whose gradient best fits Darcy's law.
+
+    The fit is made on the reference cell, so one matrix serves all cells.
+    """
+    domain, n, r = operator.domain, operator.domain.n, operator.r
+    nodes, weights = line.lobatto(r)
+    slope, volume = line.lagrange(nodes, nodes, 1), reference.kron([weights] * n)
+    gradient = np.vstack(
+        [reference.kron([slope if a == b else np.eye(r + 1) for b in range(n)]) for a in range(n)]
+    )
+    weighted = gradient.T * np.tile(volume, n)
+    fit = np.linalg.solve(weighted @ gradient + np.outer(volume, volume), weighted)  # of mean zero
+    grid = Grid.tensor(domain, nodes)
+    means = p.reshape(-1, r**n) @ (volume @ operator.space.tabulate(grid.points)[0])
+    resistance = InnerProduct("hdiv", permeability, inverted=True).on(nodes)
+    force = gravity and gravity.sampler([grid], one_sided=True)
+    space = NodalSpace(
+        domain, fem.functionspace(domain.mesh, element(domain.mesh.basix_cell(), n, r))
+    )
+    result, frame = fem.Function(space.V, name="pressure"), reference_frame(n, "hdiv")
+    with together(domain.comm):
+        for cells in domain.chunks(len(volume)):
+            flux = operator.inverse.layout.gather(sigma, cells).reshape(len(cells), n, -1)
+            drag = (resistance(cells) @ flux.swapaxes(1, 2)[..., None])[..., 0] @ frame.T
+            target = -drag * domain.orientation[cells, None, None]
+            if force:
+                jacobians = np.moveaxis(grid.jacobians(cells), (0, 1), (2, 3))
+                target += (force(cells, 0)[:, :, None] @ jacobians)[:, :, 0]
+            values = target.swapaxes(1, 2).reshape(len(cells), -1) @ fit.T + means[cells, None]
+            space.layout.put(result.x.array, cells, values)
+    result.x.scatter_forward()
+    return result

@@ -1,0 +1,1 @@
+"""The Hodge Laplacian: its boundary value problem, kernel, decomposition and spectrum."""

@@ -1,0 +1,126 @@
+"""What the Hodge problems share: the checked arguments, the operator, and the output spaces."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes, field_shapes
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain.boundary import Boundary, Facets
+from basix_qtilde.domain.maps import Proxy, check_proxy, proxy_of
+from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.domain.tags import Tag
+from basix_qtilde.elements import check_degree
+from basix_qtilde.forms import line
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.parallel.collective import together
+from basix_qtilde.spaces.public import PublicSpace
+
+Coefficients = Sequence[Value] | None  # of σ, u and du; None stands for one
+
+
+class Discretisation:
+    """The Hodge Laplacian on k-forms of degree r.
+
+    For k = n the unknown is the pressure w = b u, where b is the coefficient of u. So its mass
+    has the coefficient 1 / b, and it meets dσ and the data in the plain integral.
+
+    Attributes:
+        b: The coefficient of u, or None for one.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        k: int,
+        r: int,
+        essential: Facets,
+        coefficients: Coefficients = None,
+        reaction: Value = None,
+        cell_tags: MeshTags | None = None,
+        proxy: str | None = None,
+    ) -> None:
+        n = domain.n
+        check_degree(n, k, r)
+        check_proxy(n, 1 if n == 2 else k, proxy)
+        self.domain, self.k, self.r, self._cell_tags = domain, k, r, cell_tags
+        self._choice = proxy or ("hdiv" if k == n else "hcurl")
+        coefficients = (None,) * 3 if coefficients is None else coefficients
+        if not isinstance(coefficients, tuple | list) or len(coefficients) != 3:
+            raise ValueError("coefficients must be a triple (a, b, c), for σ, u and du.")
+        lower, middle, upper = map(self._product, (k - 1, k, k + 1), coefficients, "abc")
+        assert middle is not None
+        self.b = None if coefficients[1] is None else middle.coefficient
+        zeroth = None
+        if reaction is not None:
+            factor = Field(domain, reaction, "reaction", [()], cell_tags, default=0.0)
+            zeroth = InnerProduct(middle.proxy, middle.coefficient, middle.inverted, factor=factor)
+        self.operator = Condensed(Laplacian(domain, k, lower, middle, upper, essential, zeroth), r)
+
+    def proxy(self, degree: int) -> Proxy:
+        if degree == self.k == self.domain.n:
+            return "pressure"
+        return proxy_of(self.domain.n, degree, self._choice)
+
+    def _product(self, degree: int, value: Value, letter: str) -> InnerProduct | None:
+        if not 0 <= degree <= self.domain.n:
+            if value is not None:
+                raise ValueError(f"For k = {self.k} there is no coefficient {letter}: pass None.")
+            return None
+        shapes = coefficient_shapes(math.comb(self.domain.n, degree))
+        value, proxy = 1.0 if value is None else value, self.proxy(degree)
+        field = Field(self.domain, value, f"The coefficient {letter}", shapes, self._cell_tags)
+        return InnerProduct(proxy, field, inverted=proxy == "pressure")
+
+    def field(self, value: Value, name: str, degree: int) -> Field:
+        """A datum that is a form of this degree."""
+        if not 0 <= degree <= self.domain.n:
+            raise ValueError(f"{name} cannot be given for k = {self.k}, where it does not exist.")
+        shapes = field_shapes(math.comb(self.domain.n, degree))
+        return Field(self.domain, value, name, shapes, self._cell_tags, default=0.0)
+
+    def load(self, f: Field) -> np.ndarray:
+        """The owned, free entries of ⟨b f, v⟩."""
+        operator = self.operator
+        load = operator.space.load(f, self.r + 2, None if operator.space.averaged else self.b)
+        return load[: operator.halo.owned] * operator.free()
+
+    @functools.cached_property
+    def public(self) -> PublicSpace:
+        return PublicSpace(self.operator.space)
+
+    def function(self, owned: np.ndarray, name: str) -> fem.Function:
+        """The Function u of a vector of unknowns."""
+        operator, space = self.operator, self.operator.space
+        if self.b and space.averaged:  # project w / b, cell by cell
+            plain = InnerProduct("pressure", Field(self.domain, 1.0, "1", [()]))
+            rule = line.gauss(self.r + 2)
+            metric, owned = plain.metric(rule[0], 1), operator.mass(owned).reshape(-1, space.dofs)
+            with together(self.domain.comm):
+                for cells in self.domain.chunks(space.dofs**2):
+                    masses = space.cell_masses(metric, rule, cells)
+                    owned[cells] = np.linalg.solve(masses, owned[cells, :, None])[..., 0]
+        return self.public.function(operator.halo.extend(owned.ravel()), name)
+
+
+Essential = Tag | Sequence[Tag] | None
+
+
+def discretise(
+    mesh: Mesh,
+    k: int,
+    r: int,
+    essential: Essential,
+    facet_tags: MeshTags | None,
+    coefficients: Coefficients,
+    cell_tags: MeshTags | None,
+    proxy: str | None,
+) -> Discretisation:
+    domain = Domain(mesh)
+    fixed = Boundary(domain, facet_tags).claim_all(essential, "essential")
+    return Discretisation(domain, k, r, fixed, coefficients, None, cell_tags, proxy)

@@ -1,0 +1,172 @@
+"""The Hodge Laplace problem."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.common import Timer
+from dolfinx.mesh import Mesh, MeshTags
+from petsc4py import PETSc
+
+from basix_qtilde.coefficients.field import Field, Value
+from basix_qtilde.domain.boundary import Boundary, Facets
+from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.domain.tags import Tag, tag_list
+from basix_qtilde.problems.hodge.discretisation import Coefficients, Discretisation
+from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.spaces.traces import interpolate_traces, natural_load
+
+Conditions = Tag | Sequence[Tag] | Mapping[Tag, Mapping[str, Value] | None] | None
+
+# The data of each kind of condition, with their degrees less k.
+_DATA = {"essential": {"sigma": -1, "u": 0}, "natural": {"u": 0, "du": 1}}
+
+
+class HodgeLaplaceProblem:
+    """Find σ in Q̃_r Λ^(k-1), u in Q_r^- Λ^k and a harmonic p such that, for all τ and v,
+
+        ⟨a σ, τ⟩_h - ⟨b u, dτ⟩ = -∫ ⟨b u, n ∧ Πτ⟩ ds,
+        ⟨b (dσ + reaction u + p), v⟩ + ⟨c du, dv⟩ = ⟨b f, v⟩ + ∫ ⟨c du, n ∧ v⟩ ds,
+
+    with u orthogonal to the harmonic forms. The boundary integrals hold the natural data.
+
+    Args:
+        mesh: Quadrilaterals or hexahedra.
+        k: The degree of the form u, from 0 to n.
+        r: The polynomial degree, from 1.
+        f: The right-hand side.
+        essential: Where the traces of σ and u are given: "all" or a list of facet tags for zero
+            traces, or ``{tag: {"sigma": value, "u": value}}``.
+        natural: ``{tag: {"u": value, "du": value}}``. The rest of the boundary is natural with
+            zero data. In both dicts the tag may be "all", a value is the whole field, of which
+            the condition takes its part, and a missing value is zero.
+        facet_tags: The tags that the conditions name.
+        coefficients: (a, b, c), each None for one. They are read once, here.
+        reaction: A scalar that is not negative, also read once. For a backward Euler step take
+            1 / dt, and f = u_old / dt.
+        cell_tags: For values given as a dict by cell tag.
+        proxy: "hcurl" or "hdiv", for the 1-forms of a 2D problem. The default is "hdiv" for
+            k = 2 and "hcurl" otherwise.
+        petsc_options: Options for the KSP, which is CG with a multilevel preconditioner.
+        petsc_options_prefix: Their prefix in PETSc's database.
+
+    Attributes:
+        iterations: The Krylov iterations of the last `solve`.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        k: int,
+        r: int,
+        f: Value,
+        *,
+        essential: Conditions = None,
+        natural: Conditions = None,
+        facet_tags: MeshTags | None = None,
+        coefficients: Coefficients = None,
+        reaction: Value = None,
+        cell_tags: MeshTags | None = None,
+        proxy: str | None = None,
+        petsc_options: PetscOptions = None,
+        petsc_options_prefix: str = "hodge_",
+    ) -> None:
+        domain = Domain(mesh)
+        boundary, fixed = Boundary(domain, facet_tags), np.zeros_like(domain.exterior)
+        given = []
+        for kind, conditions in (("essential", essential), ("natural", natural)):
+            for tag in tag_list(conditions):
+                facets = boundary.claim(tag, kind)
+                fixed |= facets & (kind == "essential")
+                data = conditions[tag] if isinstance(conditions, Mapping) else None
+                if data is not None and (
+                    not isinstance(data, Mapping) or data.keys() - _DATA[kind]
+                ):
+                    raise ValueError(
+                        f"{kind}[{tag!r}] must be a dict with keys in {[*_DATA[kind]]}."
+                    )
+                given += [(kind, name, tag, facets, value) for name, value in (data or {}).items()]
+        self._discrete = discrete = Discretisation(
+            domain, k, r, fixed, coefficients, reaction, cell_tags, proxy
+        )
+        self._data: dict[tuple[str, str], list[tuple[Facets, Field]]] = {}
+        for kind, name, tag, facets, value in given:
+            if (kind, name, k) in (("essential", "u", domain.n), ("natural", "u", 0)):
+                raise ValueError(f"For k = {k} a value of u is not {kind} data but the other kind.")
+            field = discrete.field(value, f"{kind}[{tag!r}][{name!r}]", k + _DATA[kind][name])
+            self._data.setdefault((kind, name), []).append((facets, field))
+        self._f = discrete.field(f, "f", k)
+        self._solver = HarmonicSolver(discrete.operator, petsc_options, petsc_options_prefix)
+        self._linear = self._solver.linear
+        self.iterations = 0
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP. Its vectors are in an internal basis, not in that of u."""
+        return self._linear.ksp
+
+    def solve(self, f: Value = None) -> tuple[fem.Function | None, fem.Function, fem.Function]:
+        """New Functions σ, u and p; σ is None for k = 0.
+
+        Each call reads the current values of f and the boundary data, and reuses the set-up.
+
+        Args:
+            f: A right-hand side that replaces the last one.
+
+        Raises:
+            ConvergenceError: If the linear solver does not reach its tolerance.
+        """
+        discrete, operator = self._discrete, self._discrete.operator
+        field = self._f if f is None else discrete.field(f, "f", discrete.k)
+        with Timer("qtilde: right-hand side"):
+            u, lifted = self._essential_u(), self._lifted_sigma()
+            b = discrete.load(field) + self._natural_du()
+            if self._data:
+                b -= operator.balance(self._sigma(u, lifted), u)
+        self._f, before = field, self._linear.iterations
+        x, p = self._solver.solve(b)
+        self.iterations = self._linear.iterations - before
+        with Timer("qtilde: recovery"):
+            x += u[: operator.halo.owned]
+            if ("essential", "u") in self._data:
+                x -= self._solver.basis @ self._solver.coefficients(operator.mass(x))
+            sigma = self._sigma(operator.halo.extend(x), lifted)
+            first = None if sigma is None else operator.inverse.blocks.function(sigma, "sigma")
+            return first, discrete.function(x, "u"), discrete.function(p, "p")
+
+    def _sigma(self, u: np.ndarray, lifted: np.ndarray | None) -> np.ndarray | None:
+        if self._discrete.k == 0:
+            return None
+        sigma = self._discrete.operator.sigma(u)
+        return sigma if lifted is None else sigma + lifted
+
+    def _essential_u(self) -> np.ndarray:
+        space = self._discrete.operator.space
+        return space.interpolate(self._data.get(("essential", "u"), []), space.r + 2)
+
+    def _lifted_sigma(self) -> np.ndarray | None:
+        """The σ that the boundary data cause when u is zero."""
+        discrete, inverse = self._discrete, self._discrete.operator.inverse_mass
+        natural, essential = (
+            self._data.get(key, []) for key in (("natural", "u"), ("essential", "sigma"))
+        )
+        if inverse is None or not (natural or essential):
+            return None
+        load = natural_load(
+            inverse.blocks.space, inverse.layout, natural, discrete.proxy(discrete.k), discrete.b
+        )
+        return inverse.lift(
+            -load, interpolate_traces(inverse.blocks.space, inverse.layout, essential)
+        )
+
+    def _natural_du(self) -> np.ndarray:
+        operator, upper = self._discrete.operator, self._discrete.operator.laplacian.upper
+        load = operator.space.layout.zeros()
+        for facets, field in self._data.get(("natural", "du"), []):
+            assert upper is not None
+            add, points = operator.space.adder(load), operator.r + 2
+            operator.space.add_boundary_load(
+                add, field, upper.proxy, facets, points, upper.coefficient
+            )
+        return operator.halo.reverse(load)[: operator.halo.owned] * operator.free()

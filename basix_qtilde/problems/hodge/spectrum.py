@@ -1,0 +1,45 @@
+"""The spectrum of the Hodge Laplacian."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from basix_qtilde.problems.hodge.discretisation import Coefficients, Essential, discretise
+from basix_qtilde.solvers import eigen
+from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.options import PetscOptions
+
+
+def hodge_eigenpairs(
+    mesh: Mesh,
+    k: int,
+    r: int,
+    count: int,
+    *,
+    essential: Essential = None,
+    facet_tags: MeshTags | None = None,
+    coefficients: Coefficients = None,
+    cell_tags: MeshTags | None = None,
+    proxy: str | None = None,
+    petsc_options: PetscOptions = None,
+    petsc_options_prefix: str = "hodge_",
+) -> tuple[np.ndarray, list[fem.Function]]:
+    """The lowest eigenvalues of the Hodge Laplacian, ascending, and their orthonormal modes u.
+
+    Each harmonic form gives one zero. ``petsc_options`` reach both SLEPc's EPS and the KSP of
+    the inner solves. The other arguments are those of `HodgeLaplaceProblem`.
+    """
+    discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
+    operator = discrete.operator
+    size = operator.comm.allreduce(operator.halo.owned - len(operator.fixed))
+    eigen.check_count(count, size)
+    options = (eigen.factor_if_small(operator, petsc_options), petsc_options_prefix)
+    solver = HarmonicSolver(operator, *options)
+    modes = list(solver.forms())
+    values, zeros = np.zeros(len(modes)), len(modes)
+    if count > zeros:
+        found, vectors = eigen.lowest_eigenpairs(
+            operator, lambda load: solver.solve(load)[0], count - zeros, size - zeros, *options
+        )
+        values, modes = np.append(values, found), [*modes, *vectors.T]
+    return values[:count], [discrete.function(x, f"mode_{i}") for i, x in enumerate(modes[:count])]

@@ -1,0 +1,1 @@
+"""Maxwell's equations, in time and as cavity modes."""

@@ -1,0 +1,85 @@
+"""The resonant modes of a cavity."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from basix_qtilde.coefficients.field import Field, Value, widen
+from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain import topology
+from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.forms import line
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.parallel.collective import geometric_mean, together
+from basix_qtilde.problems.maxwell.medium import Medium, Walls
+from basix_qtilde.solvers import eigen
+from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.options import PetscOptions
+
+
+def _typical(field: Field) -> float:
+    """The size of a coefficient on 3 components."""
+    domain = field.domain
+    sample = field.sampler([Grid.tensor(domain, line.gauss(1)[0])])
+    with together(domain.comm):
+        sizes = [np.abs(widen(sample(c, 0), (3, 3))).max(axis=(1, 2, 3)) for c in domain.chunks(1)]
+    values = np.concatenate([np.empty(0), *sizes])
+    return geometric_mean(domain.comm, values[values > 0])
+
+
+def _laplacian(medium: Medium) -> Laplacian:
+    """The Hodge Laplacian on 2-forms with E as σ. Its exact modes are the cavity's."""
+    domain = medium.domain
+    if domain.n == 2:  # the unknown is H = B / μ
+        middle, upper = InnerProduct("pressure", medium.mu), None
+    else:  # any weight on div B would do; this one suits the preconditioner
+        weight = 1 / (_typical(medium.epsilon) * _typical(medium.mu) ** 2)
+        middle, upper = (
+            medium.magnetic,
+            InnerProduct("density", Field(domain, weight, "weight", [()])),
+        )
+    return Laplacian(domain, 2, medium.electric, middle, upper, medium.conducting)
+
+
+def maxwell_eigenmodes(
+    mesh: Mesh,
+    r: int,
+    count: int,
+    *,
+    permittivity: Value = 1.0,
+    permeability: Value = 1.0,
+    magnetic: Walls = None,
+    facet_tags: MeshTags | None = None,
+    cell_tags: MeshTags | None = None,
+    petsc_options: PetscOptions = None,
+    petsc_options_prefix: str = "maxwell_",
+) -> tuple[np.ndarray, list[fem.Function]]:
+    """The lowest non-zero ω² of curl(μ⁻¹ curl E) = ω² ε E, ascending, and the modes E.
+
+    The modes are in Q̃_r Λ¹, orthonormal under the lumped mass with ε. ``petsc_options`` reach
+    both SLEPc's EPS and the KSP of the inner solves. The rest is as in `MaxwellSolver`.
+    """
+    medium = Medium(mesh, r, permittivity, permeability, magnetic, None, facet_tags, cell_tags)
+    domain, operator = medium.domain, Condensed(_laplacian(medium), r)
+    options = (eigen.factor_if_small(operator, petsc_options), petsc_options_prefix)
+    solver = HarmonicSolver(operator, *options)
+    available = (
+        domain.comm.allreduce(operator.halo.owned - len(operator.fixed)) - solver.basis.shape[1]
+    )
+    if domain.n == 3:  # less the rank of div
+        open_cells = (domain.exterior & ~medium.conducting).any(axis=1)
+        closed = topology.untouched(domain, *topology.cell_pieces(domain, 2), open_cells).sum()
+        available -= domain.comm.allreduce(domain.count) * r**3 - closed
+    eigen.check_count(count, available)
+
+    def inverse(load: np.ndarray) -> np.ndarray:
+        b = solver.solve(load)[0]
+        if domain.n == 2:
+            return b
+        # The curl-curl part of S, between two solves, removes the modes of div B.
+        return solver.solve(operator.balance(operator.sigma(operator.halo.extend(b)), None))[0]
+
+    values, vectors = eigen.lowest_eigenpairs(operator, inverse, count, available, *options)
+    fields = (operator.sigma(operator.halo.extend(b)) for b in (vectors / np.sqrt(values)).T)
+    return values, [operator.inverse.blocks.function(e, f"E_{i}") for i, e in enumerate(fields)]

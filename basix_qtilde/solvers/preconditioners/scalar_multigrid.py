@@ -1,0 +1,141 @@
+"""Algebraic multigrid for a matrix like a graph Laplacian, however rough its weights.
+
+BoomerAMG does this where PETSc has it. Otherwise GAMG is the fastest on even weights, but its
+aggregation does not cope with fields like SPE10. There PyAMG's Ruge–Stüben coarsening runs on each
+rank's own rows, and PETSc runs the cycle.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from basix_qtilde.parallel.sparse import owned_rows
+from basix_qtilde.solvers.options import Options
+
+_STRENGTH = 0.5
+_SLAB = 2**19
+_COARSEST = 400  # rows for each rank
+_LARGEST_FACTORED = 20_000
+_SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+
+
+def _csr(matrix: PETSc.Mat) -> sp.csr_array:
+    starts, columns, values = matrix.getValuesCSR()
+    indices = (array.astype(np.int32, copy=False) for array in (columns, starts))
+    return sp.csr_array((values, *indices), (matrix.local_size[0], matrix.size[1]))
+
+
+def _interpolation(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
+    """From the couplings within this rank, and those that leave it."""
+    from pyamg.classical import interpolate, split  # slow to import, and not always needed
+    from pyamg.strength import classical_strength_of_connection
+
+    if block.shape[0] == 0:
+        return block
+    kept = np.zeros(block.shape[0], bool)
+    if outside.nnz:
+        # Couplings to other ranks go to the diagonal, so that constants stay interpolated.
+        # A row whose strong couplings all lead there cannot be interpolated, and is kept.
+        rows = np.flatnonzero(np.diff(outside.indptr))
+        kept[rows] = _lowest(block[rows]) > _STRENGTH * _lowest(outside[rows])
+        block = block.copy()
+        block[rows, rows] += outside[rows].sum(axis=1)
+    strength = classical_strength_of_connection(block, _STRENGTH, norm="min")
+    coarse = split.RS(strength, second_pass=True)
+    coarse[kept] = 1
+    if not coarse.any():
+        return sp.csr_array((block.shape[0], 0))
+    interpolation = interpolate.classical_interpolation(block, strength, coarse)
+    interpolation.data[~np.isfinite(interpolation.data)] = 0
+    return interpolation
+
+
+def _lowest(rows: sp.csr_array) -> np.ndarray:
+    return np.minimum(np.minimum.reduceat(rows.data, rows.indptr[:-1]), 0)
+
+
+def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+    """The next level and the interpolation from it, or None if coarsening has stalled."""
+    comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
+    outside = sp.csr_array((last - first, matrix.size[1]))
+    if comm.size > 1:
+        outside = _csr(matrix)
+        outside.data[(first <= outside.indices) & (outside.indices < last)] = 0
+        outside.eliminate_zeros()
+    block = _csr(matrix.getDiagonalBlock())
+    local = _interpolation(block, outside)
+    start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
+    if not 0 < count < 0.85 * matrix.size[0]:
+        return None  # what is left lies along the ranks' borders
+
+    def numbered(part: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array((part.data, part.indices + start, part.indptr), (part.shape[0], count))
+
+    # SciPy's product is the faster one, so PETSc takes only the couplings between ranks.
+    restriction = local.T.tocsr()
+    slabs = range(0, local.shape[1], _SLAB)  # the whole of R A would set the peak memory
+    products = [restriction[row : row + _SLAB] @ block @ local for row in slabs]
+    coarse = numbered(sp.vstack([sp.csr_array((0, local.shape[1])), *products], format="csr"))
+    del restriction, block, products
+    interpolation = owned_rows(numbered(local), local.shape[1], comm)
+    if comm.size > 1:
+        leaving = owned_rows(outside, last - first, comm)
+        across = leaving.ptap(interpolation)
+        coarse.sum_duplicates()
+        coarse = coarse + _csr(across)
+        across.destroy()
+        leaving.destroy()
+    return owned_rows(coarse, local.shape[1], comm), interpolation
+
+
+def set_levels(
+    pc: PETSc.PC, matrices: Sequence[PETSc.Mat], interpolations: Sequence[PETSc.Mat]
+) -> None:
+    """Make ``pc`` a V-cycle on these levels, given from fine to coarse."""
+    pc.setType("mg")
+    pc.setMGLevels(len(matrices))
+    for level, matrix in enumerate(reversed(matrices)):
+        pc.getMGSmoother(level).setOperators(matrix)
+        if level:
+            pc.setMGInterpolation(level, interpolations[-level])
+
+
+def configure(
+    pc: PETSc.PC,
+    options: Options,
+    matrices: list[PETSc.Mat],
+    interpolations: list[PETSc.Mat],
+    rough: bool,
+    sweeps: int = 1,
+) -> None:
+    """Continue these first levels down to a direct solve.
+
+    Args:
+        rough: Whether the weights jump, or differ much between directions.
+        sweeps: Of Gauss–Seidel on the finest level, before and after the coarse correction.
+    """
+    comm, prefix = matrices[0].comm, ""
+    boomer = PETSc.Sys.hasExternalPackage("hypre")
+    while rough and not boomer and matrices[-1].size[0] > _COARSEST * comm.size:
+        if (level := _coarsen(matrices[-1])) is None:
+            break
+        matrices, interpolations = [*matrices, level[0]], [*interpolations, level[1]]
+    options.default(pc_use_amat=False)
+    if interpolations:
+        set_levels(pc, matrices, interpolations)
+        options.default(pc_mg_distinct_smoothup=True)
+        for half, direction in (("", "forward"), ("up_", "backward")):
+            if options.get(f"mg_levels_{half}ksp_max_it") is None:
+                options.default(f"mg_levels_{len(interpolations)}_{half}", ksp_max_it=sweeps)
+            options.default(f"mg_levels_{half}", **_SOR, **{f"pc_sor_local_{direction}": True})
+        prefix = "mg_coarse_"
+    if matrices[-1].size[0] <= (_LARGEST_FACTORED if rough and not boomer else _COARSEST):
+        options.default_direct(prefix, comm.size > 1)
+    elif boomer:
+        options.default(prefix, pc_type="hypre", pc_hypre_boomeramg_strong_threshold=_STRENGTH)
+    else:
+        matrices[-1].setOption(PETSc.Mat.Option.SPD, True)
+        options.default(prefix, pc_type="gamg")
+        options.default(f"{prefix}mg_levels_", **_SOR)

@@ -1,0 +1,125 @@
+"""The preconditioner for k = n: multigrid on the two-point matrix of the Lobatto sub-grid."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import anywhere
+from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.system import System
+
+_EVEN = 12  # the largest spread of conductances in a cell that may become one coarse unknown
+_CHUNK = 2**13  # rows at a time, so that the temporaries stay in cache
+
+
+class TwoPointMatrix:
+    """Each sub-cell is coupled to its neighbours by the diagonal of M⁻¹, averaged on their face.
+
+    For r = 1 and a diagonal M this is S itself.
+
+    Attributes:
+        conductance: For each face of the sub-grid, as a local vector.
+    """
+
+    def __init__(self, operator: Condensed) -> None:
+        self.operator, domain, r = operator, operator.domain, operator.r
+        nodes, weights = line.lobatto(r)
+        ends = np.eye(r, r + 1) + np.eye(r, r + 1, 1)
+        along = np.diff(nodes)[:, None] * ends * weights / 2
+        average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1)).toarray()
+        self.faces = domain.numbering.trimmed(domain.n - 1, r)
+        diagonal, codes = operator.inverse.diagonal, operator.inverse.layout.codes
+        self.conductance = self.faces.zeros()
+        for cells in domain.slices(codes.shape[1]):
+            entries = diagonal.take(codes[cells] >> 1)
+            self.conductance[self.faces.codes[cells] >> 1] = entries @ average.T
+        self.faces.settle(self.conductance)
+
+    def is_even(self) -> bool:
+        """Whether each cell's conductances are nearly those of a cube with a scalar coefficient.
+
+        A point smoother then leaves only errors that are smooth on the cell.
+        """
+        domain, r = self.operator.domain, self.operator.r
+        nodes, weights = line.lobatto(r)
+        across = 1 / (weights * (1 + (nodes % 1 == 0)))
+        cube = reference.componentwise(
+            domain.n, domain.n - 1, np.diff(nodes)[:, None], across[:, None]
+        )
+        per_cube = 1 / cube.sum(axis=1)[:, None]
+
+        def uneven(cells: slice) -> bool:
+            ratios = self.conductance.take(self.faces.codes[cells].T >> 1) * per_cube
+            lowest = np.where(ratios > 0, ratios, np.inf).min(axis=0)
+            return bool((ratios.max(axis=0) > _EVEN * lowest).any())
+
+        return not anywhere(domain.comm, any(map(uneven, domain.slices(len(per_cube) // 2))))
+
+    def assemble(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
+        """The matrix times ``scale``, with this added to its diagonal."""
+        operator, halo, faces = self.operator, self.operator.halo, self.faces
+        incidence = abs(reference.incidence(operator.domain.n, operator.domain.n - 1, operator.r))
+        around = faces.codes.take(incidence.indices, axis=1).reshape(-1, 2 * operator.domain.n)
+        around >>= 1
+        own = halo.start + np.arange(halo.owned)
+        # The indices of the sub-cells at a face add up, so each can subtract its own.
+        sums = faces.zeros()
+        for side in around.T:
+            np.add.at(sums, side, own + 1.0)
+        sums = faces.halo.sum(sums).astype(np.int64)
+        columns = np.empty((halo.owned, around.shape[1] + 1), PETSc.IntType)
+        values = np.empty(columns.shape)
+        for part in (slice(start, start + _CHUNK) for start in range(0, halo.owned, _CHUNK)):
+            weights = scale * self.conductance.take(around[part])
+            columns[part, 0] = own[part]
+            columns[part, 1:] = sums.take(around[part]) - own[part, None] - 2
+            values[part, 0] = weights @ np.ones(around.shape[1]) + diagonal[part]
+            values[part, 1:] = -weights
+        outside = np.flatnonzero(columns < 0)  # across the boundary
+        ends = columns.shape[1] * np.arange(halo.owned + 1)
+        ends = (ends - np.searchsorted(outside, ends)).astype(PETSc.IntType)
+        shape = (halo.owned, halo.index_map.size_global)
+        rows = sp.csr_array((np.delete(values, outside), np.delete(columns, outside), ends), shape)
+        return sparse.owned_rows(rows, halo.owned, halo.comm)
+
+
+def _cell_level(
+    operator: Condensed, matrix: PETSc.Mat, diagonal: np.ndarray
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """The two-point matrix of the mesh itself, and the interpolation from it."""
+    cells, width = operator.domain.numbering.trimmed(operator.domain.n, 1).halo, operator.space.dofs
+    rows = np.arange(operator.halo.owned + 1)
+    shape = (operator.halo.owned, cells.index_map.size_global)
+    ones = sp.csr_array((np.ones(shape[0]), cells.start + rows[:-1] // width, rows), shape=shape)
+    interpolation = sparse.owned_rows(ones, cells.owned, cells.comm)
+    # The Galerkin product lets the whole difference fall across the thin end sub-cells.
+    coarse, factor = matrix.ptap(interpolation), 2 * line.lobatto(operator.r)[1][0]
+    coarse.scale(factor)
+    restored = (1 - factor) * diagonal.reshape(-1, width).sum(axis=1)
+    coarse.setDiagonal(sparse.wrap(restored, cells), PETSc.InsertMode.ADD_VALUES)
+    return coarse, interpolation
+
+
+def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat) -> None:
+    """Give the KSP the two-point matrix, and multigrid on it."""
+    operator, diagonal = system.operator, system.extra()
+    if operator.zeroth:
+        diagonal += operator.mass(np.ones(len(diagonal)), operator.zeroth)
+    diagonal *= system.scale
+    network = TwoPointMatrix(operator)
+    matrices, interpolations = [network.assemble(diagonal, system.scale)], []
+    ksp.setOperators(fine, matrices[0])
+    rough = not network.is_even()
+    if operator.r > 1 and not rough:
+        coarse, interpolation = _cell_level(operator, matrices[0], diagonal)
+        matrices.append(coarse)
+        interpolations.append(interpolation)
+    del network
+    scalar_multigrid.configure(
+        ksp.getPC(), options, matrices, interpolations, rough, 1 if rough else operator.r
+    )

@@ -1,0 +1,1 @@
+"""Explicit schemes for the wave operator, and the limits on their steps."""

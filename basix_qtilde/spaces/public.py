@@ -1,0 +1,127 @@
+"""The change of basis between the sub-grid's vectors and the Functions that users see."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from basix_qtilde.domain.layout import Layout
+from basix_qtilde.domain.maps import Proxy, reference_frame
+from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.elements import trimmed_element
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.parallel.halo import Halo
+from basix_qtilde.spaces.trimmed import TrimmedSpace
+
+
+@functools.cache
+def _to_element(element: Any, k: int, r: int, proxy: Proxy) -> np.ndarray:
+    """The element's DOFs of each sub-grid basis function."""
+    points, interpolation = element.basix_element.points, element.basix_element.interpolation_matrix
+    table = reference.tabulate(k, r, points, averaged=proxy == "pressure")
+    by_value = interpolation.reshape(len(interpolation), len(table), len(points))
+    frame = reference_frame(points.shape[1], proxy)
+    return np.hstack([(frame[:, c] @ by_value) @ table[c] for c in range(len(table))])
+
+
+class ElementBasis:
+    """Each cell's coefficients of a DOLFINx space in the basis of the reference element."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, topology = V, V.mesh.topology
+        count = topology.index_map(topology.dim).size_local
+        self.layout = Layout(Halo(V.mesh.comm, V.dofmap.index_map), 2 * V.dofmap.list[:count])
+        if V.element.needs_dof_transformations:
+            topology.create_entity_permutations()
+
+    def transform(self, name: str, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """One of the element's DOF transformations, applied to values (cells, DOFs, ...)."""
+        values = np.ascontiguousarray(values)
+        if self.V.element.needs_dof_transformations:
+            info = self.V.mesh.topology.get_cell_permutation_info()[cells]
+            getattr(self.V.element, name)(values.reshape(-1), info, math.prod(values.shape[2:]))
+        return values
+
+    def read(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self.transform("Tt_apply", x[self.V.dofmap.list[cells]], cells)
+
+    def write(self, x: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
+        x[self.V.dofmap.list[cells]] = self.transform("Tt_inv_apply", values, cells)
+
+
+def local_values(u: fem.Function) -> np.ndarray:
+    """A copy of a Function's vector whose ghosts are up to date."""
+    if u.x.array.dtype != np.float64:
+        raise ValueError(f"The Function is in {u.x.array.dtype}; the operators need float64.")
+    return Halo(u.function_space.mesh.comm, u.x.index_map).forward(u.x.array.copy())
+
+
+class PublicSpace:
+    """A `TrimmedSpace` as a DOLFINx space V, by default that of `trimmed_element`.
+
+    V has the identity map for k = n. On a cell that is not affine a "density" does not lie in
+    it, and is projected in L2.
+    """
+
+    def __init__(self, space: TrimmedSpace, V: fem.FunctionSpace | None = None) -> None:
+        self.space, mesh = space, space.domain.mesh
+        if V is None:
+            proxy = space.proxy if (space.domain.n, space.k) == (2, 1) else None
+            element = trimmed_element(mesh.basix_cell(), space.k, space.r, proxy=proxy)
+            V = fem.functionspace(mesh, element)
+        self.V, self.basis = V, ElementBasis(V)
+        self._matrix = _to_element(V.ufl_element(), space.k, space.r, space.proxy)
+
+    def matrices(self, cells: np.ndarray) -> np.ndarray:
+        """From sub-grid to element coefficients; shape (cells or 1, DOFs, DOFs)."""
+        space, domain = self.space, self.space.domain
+        if space.averaged:
+            return domain.orientation[cells, None, None] * self._matrix
+        if space.proxy != "density":
+            return self._matrix[None]
+        points, weights = line.gauss(space.r + (domain.n * domain.element.degree) // 2)
+        grid, weights = Grid.tensor(domain, points), reference.kron([weights] * domain.n)
+        determinant = grid.at(cells).determinant[:, :, None, None]
+        if domain.affine:
+            return self._matrix / determinant[:, 0]
+        table = space.tabulate(grid.points)
+        weighted = reference.mass_matrices(table, weights, determinant)
+        return self._matrix @ np.linalg.solve(weighted, table[0].T * weights @ table[0])
+
+    def _convert(self, cells: np.ndarray, values: np.ndarray, back: bool) -> np.ndarray:
+        if self.space.proxy == "density":
+            matrices, values = self.matrices(cells), values[..., None]
+            return (np.linalg.solve(matrices, values) if back else matrices @ values)[..., 0]
+        if self.space.averaged:
+            values = values * self.space.domain.orientation[cells, None]
+        return values @ (self.inverse if back else self._matrix).T
+
+    @functools.cached_property
+    def inverse(self) -> np.ndarray:
+        """From element to sub-grid coefficients, on the reference cell."""
+        return np.linalg.inv(self._matrix)
+
+    def function(self, x: np.ndarray, name: str) -> fem.Function:
+        """A new Function from a local sub-grid vector."""
+        u = fem.Function(self.V, name=name, dtype=np.float64)
+        self.store(x, u)
+        return u
+
+    def store(self, x: np.ndarray, u: fem.Function) -> None:
+        """Overwrite a Function from a local sub-grid vector."""
+        for cells in self.space.domain.chunks(self.space.dofs):
+            values = self._convert(cells, self.space.layout.gather(x, cells), back=False)
+            self.basis.write(u.x.array, cells, values)
+        self.basis.layout.settle(u.x.array)
+
+    def vector(self, u: fem.Function) -> np.ndarray:
+        """The local sub-grid vector of a Function in V."""
+        values, x = local_values(u), self.space.layout.zeros()
+        for cells in self.space.domain.chunks(self.space.dofs):
+            self.space.layout.put(
+                x, cells, self._convert(cells, self.basis.read(values, cells), True)
+            )
+        return self.space.layout.settle(x)

@@ -1,0 +1,208 @@
+"""Q_r^- Λ^k in the basis of the Lobatto sub-grid: loads, interpolation and mass matrices."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from basix_qtilde.coefficients.field import Field, widen
+from basix_qtilde.domain import assembly
+from basix_qtilde.domain.boundary import Facets, each_side, facet_grid
+from basix_qtilde.domain.layout import Layout, Mean
+from basix_qtilde.domain.maps import Maps, Proxy, Side
+from basix_qtilde.domain.mesh import Domain, Grid
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.metric import Metric
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import together
+
+Adder = Callable[[np.ndarray, np.ndarray], None]  # takes cells and their loads (cells, DOFs)
+
+
+def _vectors(values: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+    """Samples, times those of a coefficient; shape (cells, points or 1, m)."""
+    values = values.reshape(*values.shape[:2], -1)
+    if weight is None:
+        return values
+    return _apply(widen(weight, (values.shape[2],) * 2), values)
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0] * vectors
+    if matrices.shape[1] == 1:
+        return vectors @ matrices[:, 0].swapaxes(1, 2)
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def form_components(
+    maps: Maps, proxy: Proxy, values: np.ndarray, side: Side | None = None
+) -> np.ndarray:
+    """The reference components of sampled proxies. On a side, a scalar is a normal component."""
+    frames, values = maps.frames(proxy), _vectors(values)
+    if side is not None and values.shape[2] < frames.shape[2]:
+        values = values * maps.normals(side)[0]
+    return _apply(np.linalg.inv(frames), values)
+
+
+class _Functionals(NamedTuple):
+    """Some DOFs of one component, as a matrix on its values at the points of a grid."""
+
+    side: Side | None
+    component: int
+    dofs: np.ndarray
+    grid: Grid
+    matrix: np.ndarray
+
+
+class TrimmedSpace:
+    """Vectors of k-forms in the sub-grid basis of `reference`.
+
+    A "pressure" is in the basis dual to the n-forms. Its layout carries the cell's orientation,
+    so that its plain dot product with the n-form dσ is the integral of their product.
+    """
+
+    def __init__(self, domain: Domain, k: int, r: int, proxy: Proxy) -> None:
+        self.domain, self.k, self.r, self.proxy = domain, k, r, proxy
+        self.m, self.averaged = math.comb(domain.n, k), proxy == "pressure"
+        self.layout = domain.numbering.trimmed(k, r)
+        self.halo = self.layout.halo
+        if self.averaged:
+            self.layout = Layout(self.halo, self.layout.codes + (domain.orientation < 0)[:, None])
+        self.dofs = self.layout.codes.shape[1]
+
+    def tabulate(self, points: np.ndarray) -> np.ndarray:
+        return reference.tabulate(self.k, self.r, points, self.averaged)
+
+    def _tested(self, table: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """Cell vectors, from a table with the weights in it and a load (cells, points or 1, m)."""
+        if density.shape[1] == 1:
+            table = table.sum(axis=1, keepdims=True)
+        return np.hstack([density[:, :, c] @ table[c] for c in range(self.m)])
+
+    def adder(self, x: np.ndarray) -> Adder:
+        return functools.partial(self.layout.add, x)
+
+    def load(self, field: Field, points: int, weight: Field | None = None) -> np.ndarray:
+        """The local vector of ⟨weight field, v⟩, summed over the ranks."""
+        x = self.layout.zeros()
+        self.add_load(self.adder(x), field, points, weight)
+        return self.halo.sum(x)
+
+    def add_load(self, add: Adder, field: Field, points: int, weight: Field | None = None) -> None:
+        """Each cell's ⟨weight field, v⟩, by the Gauss rule with so many points a direction."""
+        domain, (nodes, weights) = self.domain, line.gauss(points)
+        grid = Grid.tensor(domain, nodes)
+        table = self.tabulate(grid.points) * reference.kron([weights] * domain.n)[:, None]
+        sample, scale = field.sampler([grid]), weight.sampler([grid]) if weight else None
+        with together(domain.comm):
+            for cells in domain.chunks(len(grid.points)):
+                values = _vectors(sample(cells, 0), scale(cells, 0) if scale else None)
+                density = _apply(grid.at(cells).dual_frames(self.proxy).swapaxes(2, 3), values)
+                add(cells, self._tested(table, density))
+
+    def add_boundary_load(
+        self,
+        add: Adder,
+        field: Field,
+        proxy: Proxy,
+        facets: Facets,
+        points: int,
+        weight: Field | None = None,
+    ) -> None:
+        """The same for the integral of ⟨weight field, n ∧ v⟩, with a (k + 1)-form as the field."""
+        domain, (nodes, weights) = self.domain, line.gauss(points)
+        grids = [facet_grid(domain, side, [nodes] * domain.n) for side in domain.sides]
+        weights = reference.kron([weights] * (domain.n - 1))[:, None]
+        sample = field.sampler(grids, domain.sides)
+        scale = weight.sampler(grids, domain.sides, one_sided=True) if weight else None
+        with together(domain.comm):
+            for number, side, cells in each_side(domain, facets, 2 * domain.n * len(weights)):
+                grid = grids[number]
+                values = _vectors(sample(cells, number), scale(cells, number) if scale else None)
+                density = _apply(grid.at(cells).dual_frames(proxy).swapaxes(2, 3), values)
+                wedge = np.zeros((density.shape[2], self.m))
+                for source, axis, target, sign in reference.derivative_terms(domain.n, self.k):
+                    wedge[target, source] += sign * side.outward * (axis == side.axis)
+                table = self.tabulate(grid.points) * weights
+                add(cells, self._tested(table, density @ wedge))
+
+    def interpolate(self, parts: Sequence[tuple[Facets | None, Field]], points: int) -> np.ndarray:
+        """The local vector of the fields' integrals over the sub-grid, by a Gauss rule.
+
+        Each field sets the trace on its facets, or with None all DOFs. The rest are zero. This
+        commutes with d up to the quadrature error.
+        """
+        domain, mean = self.domain, Mean(self.layout)
+        for facets, field in parts:
+            sides = [None] if facets is None else domain.sides
+            jobs = [job for side in sides for job in self._functionals(side, points)]
+            sample = field.sampler(
+                [job.grid for job in jobs], [job.side for job in jobs if job.side]
+            )
+            with together(domain.comm):
+                for number, (side, component, dofs, grid, matrix) in enumerate(jobs):
+                    chosen = None
+                    if side and facets is not None:
+                        chosen = np.flatnonzero(facets[:, domain.sides.index(side)])
+                    for cells in domain.chunks(len(grid.points), chosen):
+                        form = form_components(
+                            grid.at(cells), self.proxy, sample(cells, number), side
+                        )
+                        values = np.broadcast_to(
+                            form[:, :, component], (len(cells), matrix.shape[1])
+                        )
+                        mean.add(cells, dofs, values @ matrix.T)
+        return mean.result()
+
+    def _functionals(self, side: Side | None, points: int) -> Iterator[_Functionals]:
+        n, r, size = self.domain.n, self.r, self.dofs // self.m
+        along = (line.gauss(points)[0], line.subinterval_integrals(r, points))
+        across = (line.lobatto(r)[0], np.eye(r + 1))
+        for component, sigma in enumerate(reference.components(n, self.k)):
+            nodes, factors = (
+                [(along if a in sigma else across)[i] for a in range(n)] for i in (0, 1)
+            )
+            dofs = component * size + np.arange(size)
+            if side:
+                dofs = np.intersect1d(dofs, reference.trace_dofs(n, self.k, r, False, *side))
+                nodes[side.axis], factors[side.axis] = np.array([float(side.end)]), np.eye(1)
+            if len(dofs):
+                grid = Grid(self.domain, reference.grid(nodes))
+                yield _Functionals(side, component, dofs, grid, reference.kron(factors))
+
+    def cell_masses(self, metric: Metric, rule: reference.Rule, cells: np.ndarray) -> np.ndarray:
+        """Dense mass matrices; shape (cells, DOFs, DOFs)."""
+        n = self.domain.n
+        table = self.tabulate(reference.grid([rule[0]] * n))
+        return reference.mass_matrices(table, reference.kron([rule[1]] * n), metric[cells])
+
+    def cell_diagonals(self, metric: Metric, rule: reference.Rule) -> np.ndarray:
+        """The diagonal of each cell's mass matrix; shape (cells, DOFs)."""
+        n, diagonals = self.domain.n, np.empty((self.domain.count, self.dofs))
+        table = self.tabulate(reference.grid([rule[0]] * n)) ** 2
+        table *= reference.kron([rule[1]] * n)[:, None]
+        for cells in self.domain.chunks(self.dofs):
+            diagonals[cells] = self._tested(table, np.einsum("...ii->...i", metric[cells]))
+        return diagonals
+
+    def mass_diagonal(self, metric: Metric, rule: reference.Rule) -> np.ndarray:
+        """The diagonal of the mass matrix, as a local vector."""
+        x = self.layout.zeros()
+        np.add.at(x, self.layout.codes.ravel() >> 1, self.cell_diagonals(metric, rule).ravel())
+        return self.halo.sum(x)
+
+    def mass_matrix(self, metric: Metric, rule: reference.Rule) -> PETSc.Mat:
+        """The assembled mass matrix, without the entries that are zero up to rounding."""
+        parts = []
+        for cells in self.domain.chunks(max(self.dofs**2 // 16, 1)):
+            matrices, codes = self.cell_masses(metric, rule, cells), self.layout.codes[cells]
+            scale = 1e-7 * np.sqrt(np.einsum("cii->ci", matrices))
+            matrices[np.abs(matrices) <= scale[:, :, None] * scale[:, None, :]] = 0
+            parts.append(assembly.cell_triplets(codes, codes, matrices))
+        local = sparse.from_triplets(parts, (self.halo.size, self.halo.size))
+        return sparse.to_petsc(local, self.halo, self.halo)
