@@ -135,7 +135,7 @@ def application(r, cells):
     seconds = _fastest(lambda: S.mult(x, y))
     a, b = np.ones((2, 25_000_000))
     operator = S.getPythonContext().operator
-    maps = operator.space.layout.codes.nbytes + operator.inverse.layout.codes.nbytes
+    maps = operator.space.layout.dofs.packed.nbytes + operator.inverse.layout.dofs.packed.nbytes
     return {
         "seconds": seconds,
         "unknowns": x.size,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from basix_qtilde.coefficients.field import Field, widen
+from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.values import widen
 from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.kernels.metric import Metric, pull_back

@@ -1,20 +1,23 @@
 """Sparse matrices from matrices on the cells."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from basix_qtilde.domain.layout import Layout, signs
+from basix_qtilde.domain.layout import Layout
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.sparse import from_triplets, to_petsc
 
 
 def cell_triplets(
-    rows: np.ndarray, columns: np.ndarray, matrices: np.ndarray
+    rows: SignedIndices, columns: SignedIndices, matrices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The non-zeros of matrices (cells, i, j) at the signed codes (cells, i) and (cells, j)."""
+    """The non-zeros of matrices (cells, i, j) in the rows (cells, i) and columns (cells, j)."""
     cell, i, j = np.nonzero(matrices)
     rows, columns = rows[cell, i], columns[cell, j]
-    return matrices[cell, i, j] * signs(rows ^ columns), rows >> 1, columns >> 1
+    return matrices[cell, i, j] * rows.signs * columns.signs, rows.indices, columns.indices
 
 
 def pruned(matrix: np.ndarray) -> sp.csr_array:
@@ -25,13 +28,13 @@ def pruned(matrix: np.ndarray) -> sp.csr_array:
 def conforming(rows: Layout, columns: Layout, matrix: sp.csr_array) -> PETSc.Mat:
     """The operator that is ``matrix`` on every cell, where cells agree on the rows they share."""
     holder = np.full(rows.halo.size, -1)
-    holder[rows.codes.ravel() >> 1] = np.arange(rows.codes.size)
+    holder[rows.dofs.indices.ravel()] = np.arange(math.prod(rows.dofs.shape))
     held = np.flatnonzero(holder >= 0)
-    cells, dofs = np.divmod(holder[held], rows.codes.shape[1])
+    cells, dofs = np.divmod(holder[held], rows.dofs.shape[1])
     part = sp.csr_array(matrix[dofs] if len(dofs) else (0, matrix.shape[1]))
     lengths = np.diff(part.indptr)
-    codes = columns.codes[np.repeat(cells, lengths), part.indices]
-    weights = np.repeat(signs(rows.codes[cells, dofs]) * rows.share[held], lengths)
-    triplet = (part.data * weights * signs(codes), np.repeat(held, lengths), codes >> 1)
+    entries = columns.dofs[np.repeat(cells, lengths), part.indices]
+    weights = np.repeat(rows.dofs[cells, dofs].signs * rows.share[held], lengths)
+    triplet = (part.data * weights * entries.signs, np.repeat(held, lengths), entries.indices)
     shape = (rows.halo.size, columns.halo.size)
     return to_petsc(from_triplets([triplet], shape), rows.halo, columns.halo)

@@ -79,8 +79,8 @@ def trace_mask(
     domain: Domain, layout: Layout, k: int, r: int, nodal: bool, facets: Facets
 ) -> np.ndarray:
     """Which local DOFs belong to the trace on these facets."""
-    codes = [
-        layout.codes[facets[:, number]][:, reference.trace_dofs(domain.n, k, r, nodal, *side)]
+    traces = [
+        layout.dofs[facets[:, number]][:, reference.trace_dofs(domain.n, k, r, nodal, *side)]
         for number, side in enumerate(domain.sides)
     ]
-    return layout.halo.mark(np.concatenate(codes, axis=None) >> 1)
+    return layout.halo.mark(np.concatenate([trace.indices for trace in traces], axis=None))

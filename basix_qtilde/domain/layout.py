@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
 
 Cells = np.ndarray | slice
@@ -13,32 +14,36 @@ class Layout:
     """A signed map from the DOFs of the owned cells to a local vector.
 
     Attributes:
-        codes: Twice the index, plus one for a minus sign; shape (cells, DOFs in reference order).
+        dofs: Shape (cells, DOFs in the order of `kernels.reference`).
     """
 
-    def __init__(self, halo: Halo, codes: np.ndarray) -> None:
-        self.halo, self.codes = halo, np.ascontiguousarray(codes, np.int32)
+    def __init__(self, halo: Halo, dofs: SignedIndices) -> None:
+        self.halo, self.dofs = halo, dofs.contiguous()
 
     def zeros(self) -> np.ndarray:
         return np.zeros(self.halo.size)
 
     def gather(self, x: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
         """Each cell's own view of x; shape (cells, DOFs)."""
-        codes = self.codes[cells]
-        return x[codes >> 1] * signs(codes)
+        dofs = self.dofs[cells]
+        return x[dofs.indices] * dofs.signs
 
     def add(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
         """Add cell vectors to this rank's x."""
-        codes = self.codes[cells]
-        np.add.at(x, (codes >> 1).ravel(), (values * signs(codes)).ravel())
+        dofs = self.dofs[cells]
+        np.add.at(x, dofs.indices.ravel(), (values * dofs.signs).ravel())
+
+    def add_unsigned(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
+        """The same for values that have no direction, such as a matrix's diagonal."""
+        np.add.at(x, self.dofs[cells].indices.ravel(), values.ravel())
 
     def put(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
-        """Store cell vectors that agree where cells meet. Call `settle` after the last."""
-        codes = self.codes[cells]
-        x[codes >> 1] = values * signs(codes)
+        """Store cell vectors that agree where cells meet. Call `synchronise` after the last."""
+        dofs = self.dofs[cells]
+        x[dofs.indices] = values * dofs.signs
 
-    def settle(self, x: np.ndarray) -> np.ndarray:
-        """Complete a vector that is right on each rank's own cells, in place."""
+    def synchronise(self, x: np.ndarray) -> np.ndarray:
+        """Make all entries right, in place, of a vector that is right on each rank's own cells."""
         if self.halo.comm.size > 1:
             x *= self.share
         return self.halo.sum(x)
@@ -50,7 +55,7 @@ class Layout:
         On a submesh the owner need not be among those ranks.
         """
         held = self.zeros()
-        held[self.codes >> 1] = 1
+        held[self.dofs.indices] = 1
         return held / np.maximum(self.halo.sum(held.copy()), 1)
 
 
@@ -60,15 +65,11 @@ class Mean:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._sum, self._count = layout, layout.zeros(), layout.zeros()
 
-    def add(self, cells: np.ndarray, dofs: np.ndarray, values: np.ndarray) -> None:
-        codes = self._layout.codes[cells[:, None], dofs]
-        np.add.at(self._sum, (codes >> 1).ravel(), (values * signs(codes)).ravel())
-        np.add.at(self._count, (codes >> 1).ravel(), 1.0)
+    def add(self, cells: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        dofs = self._layout.dofs[cells[:, None], columns]
+        np.add.at(self._sum, dofs.indices.ravel(), (values * dofs.signs).ravel())
+        np.add.at(self._count, dofs.indices.ravel(), 1.0)
 
     def result(self) -> np.ndarray:
         halo = self._layout.halo
         return halo.sum(self._sum) / np.maximum(halo.sum(self._count), 1)
-
-
-def signs(codes: np.ndarray) -> np.ndarray:
-    return 1 - 2 * (codes & 1)

@@ -10,7 +10,6 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from basix_qtilde.domain.layout import signs
 from basix_qtilde.domain.maps import Maps, Side, cofactors_of
 from basix_qtilde.domain.numbering import Numbering, reference_entities
 from basix_qtilde.forms import line
@@ -138,10 +137,11 @@ class Domain:
         facets = self.numbering.trimmed(self.n - 1, 1)
         columns = [reference.trace_dofs(self.n, self.n - 1, 1, False, *s)[0] for s in self.sides]
         outward = reference.incidence(self.n, self.n - 1, 1).toarray()[0, columns].astype(np.int8)
-        self.facet_columns, codes = columns, facets.codes.take(columns, axis=1)
-        self.facet_signs = signs(codes).astype(np.int8) * outward * self.orientation[:, None]
-        balance = np.bincount(codes.ravel() >> 1, self.facet_signs.ravel(), facets.halo.size)
-        balance = np.abs(facets.halo.sum(balance.astype(float))).astype(np.int8)[codes >> 1]
+        self.facet_columns, dofs = columns, facets.dofs.take(columns, axis=1)
+        self.facet_signs = dofs.signs.astype(np.int8) * outward * self.orientation[:, None]
+        # The two cells at an inner facet see it with opposite signs.
+        sums = np.bincount(dofs.indices.ravel(), self.facet_signs.ravel(), facets.halo.size)
+        balance = np.abs(facets.halo.sum(sums.astype(float))).astype(np.int8)[dofs.indices]
         self.exterior = balance == 1
         with together(self.comm):
             if (balance > 1).any():

@@ -10,12 +10,13 @@ from dolfinx.mesh import Mesh
 
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.kernels.reference import Axes, components, dof_table
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
 
-# From cells, an entity's dimension and number, and codes within it, to codes in the vector.
-Locate = Callable[[slice, int, int, np.ndarray], np.ndarray]
+# From cells, an entity's dimension and number, and DOFs within it, to DOFs in the vector.
+Locate = Callable[[slice, int, int, SignedIndices], SignedIndices]
 
-_CHUNK = 2**17  # codes at a time, so that the temporaries stay in cache
+_CHUNK = 2**17  # DOFs at a time, so that the temporaries stay in cache
 
 
 @functools.cache
@@ -48,8 +49,8 @@ def _columns(n: int, k: int, r: int, nodal: bool, vertices: Axes) -> np.ndarray:
 
 
 @functools.cache
-def _symmetries(d: int, k: int, r: int, nodal: bool) -> np.ndarray:
-    """For each of `Numbering._orientation`'s values, the codes of an entity's DOFs within it."""
+def _symmetries(d: int, k: int, r: int, nodal: bool) -> SignedIndices:
+    """For each of `Numbering._orientation`'s values, where an entity's DOFs lie within it."""
     dofs = _entity_dofs(d, k, r, nodal)
     numbers = {dof: number for number, dof in enumerate(dofs)}
     table = []
@@ -60,11 +61,10 @@ def _symmetries(d: int, k: int, r: int, nodal: bool) -> np.ndarray:
             flipped = [last[a] - index[a] if origin >> a & 1 else index[a] for a in range(d)]
             image = [order.index(axis) for axis in sigma]
             flips = sum(origin >> axis & 1 for axis in sigma) + (image != sorted(image))
-            row.append(
-                2 * numbers[tuple(sorted(image)), tuple(flipped[a] for a in order)] + flips % 2
-            )
+            number = numbers[tuple(sorted(image)), tuple(flipped[a] for a in order)]
+            row.append((number, flips % 2))
         table.append(row)
-    return np.array(table, np.int32)
+    return SignedIndices.of(*np.moveaxis(np.array(table, np.int32), 2, 0))
 
 
 class Numbering:
@@ -112,7 +112,7 @@ class Numbering:
             self._orientations[vertices] = value
         return self._orientations[vertices]
 
-    def _codes(self, k: int, r: int, nodal: bool, locate: Locate) -> np.ndarray:
+    def _cell_dofs(self, k: int, r: int, nodal: bool, locate: Locate) -> SignedIndices:
         entities = [
             (d, number, entity, own)
             for d in range(k, self._n + 1)
@@ -120,16 +120,16 @@ class Numbering:
             if (own := _columns(self._n, k, r, nodal, entity)).size
         ]
         order = np.argsort(np.concatenate([own for *_, own in entities]))
-        codes, step = np.empty((self._count, len(order)), np.int32), _CHUNK // len(order) + 1
+        packed, step = np.empty((self._count, len(order)), np.int32), _CHUNK // len(order) + 1
         for cells in (slice(start, start + step) for start in range(0, self._count, step)):
             parts = []
             for d, number, entity, own in entities:
-                within = 2 * np.arange(own.size, dtype=np.int32)[None]
+                within = SignedIndices.of(np.arange(own.size, dtype=np.int32)[None])
                 if 0 < d < self._n:
                     within = _symmetries(d, k, r, nodal).take(self._orientation(entity)[cells], 0)
-                parts.append(locate(cells, d, number, within))
-            np.hstack(parts).take(order, axis=1, out=codes[cells], mode="clip")
-        return codes
+                parts.append(locate(cells, d, number, within).packed)
+            np.hstack(parts).take(order, axis=1, out=packed[cells], mode="clip")
+        return SignedIndices(packed)
 
     def of_dofmap(
         self, halo: Halo, dofmap: np.ndarray, entity_dofs: list[list[list[int]]], k: int, r: int
@@ -137,11 +137,11 @@ class Numbering:
         """The layout of DOLFINx's own vectors for nodal Q̃_r Λ^k, with 0 < k < n."""
         rows = dofmap.shape[1] * np.arange(self._count)[:, None]
 
-        def locate(cells: slice, d: int, entity: int, within: np.ndarray) -> np.ndarray:
-            places = rows[cells] + entity_dofs[d][entity][0] + (within >> 1)
-            return 2 * dofmap.take(places) + (within & 1)
+        def locate(cells: slice, d: int, entity: int, within: SignedIndices) -> SignedIndices:
+            places = rows[cells] + entity_dofs[d][entity][0] + within.indices
+            return within.with_indices(dofmap.take(places))
 
-        return Layout(halo, self._codes(k, r, True, locate))
+        return Layout(halo, self._cell_dofs(k, r, True, locate))
 
     def trimmed(self, k: int, r: int) -> Layout:
         """A layout for the k-faces of the Lobatto sub-grid. For k = 0 they are the mesh nodes."""
@@ -170,9 +170,9 @@ class Numbering:
                 owners.append(np.repeat(halo.index_map.owners, width))
                 first[d] = np.append(first[d], next_ghost + width * np.arange(len(remote)))
                 next_ghost += width * len(remote)
-        starts = {d: 2 * first[d].astype(np.int32)[self.entities(d)] for d in widths}
-        codes = self._codes(
-            k, r, False, lambda cells, d, i, within: starts[d][cells, i, None] + within
+        starts = {d: first[d].astype(np.int32)[self.entities(d)] for d in widths}
+        dofs = self._cell_dofs(
+            k, r, False, lambda cells, d, i, within: within.shifted(starts[d][cells, i, None])
         )
         halo = Halo.create(self._comm, owned, np.concatenate(ghosts), np.concatenate(owners))
-        return Layout(halo, codes)
+        return Layout(halo, dofs)

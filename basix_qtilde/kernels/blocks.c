@@ -14,19 +14,19 @@ i64 enumerate(i64 rows, const int32_t *block, int16_t *sizes, int16_t *slots) {
   return 0;
 }
 
-/* Add weights[p] * matrices[cell][p or 0] at the rows codes[cell][:][p], if they are ours. */
+/* Add weights[p] * matrices[cell][p or 0] at the rows dofs[cell][:][p], if they are ours. */
 i64 accumulate(i64 symmetric, i64 rows, const i64 *starts, const int16_t *slots, i64 cells, i64 m,
-               i64 points, const int32_t *codes, const double *weights, const double *matrices,
+               i64 points, const int32_t *dofs, const double *weights, const double *matrices,
                i64 matrix_points, double *values) {
   for (i64 cell = 0; cell < cells; cell++)
     for (i64 p = 0; p < points; p++) {
-      const int32_t *code = codes + cell * m * points + p;
-      if (code[0] >> 1 >= rows) continue;
+      const int32_t *node = dofs + cell * m * points + p;
+      if (node[0] >> 1 >= rows) continue;
       const double *g = matrices + (cell * matrix_points + (matrix_points > 1 ? p : 0)) * m * m;
-      double *block = values + starts[code[0] >> 1];
+      double *block = values + starts[node[0] >> 1];
       for (int a = 0; a < m; a++)
         for (int b = 0; b < (symmetric ? a + 1 : m); b++) {
-          int32_t row = code[a * points], column = code[b * points];
+          int32_t row = node[a * points], column = node[b * points];
           block[LANES * entry(symmetric, slots[row >> 1], slots[column >> 1])] +=
               (1 - 2 * ((row ^ column) & 1)) * weights[p] * g[a * m + b];
         }

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from basix_qtilde.kernels import build
 from basix_qtilde.kernels.build import LANES
+from basix_qtilde.kernels.signed_indices import SignedIndices
 
 
 class BlockPattern:
@@ -47,15 +48,20 @@ class BlockPattern:
         self._starts[self.positions], self._slots[self.positions] = first_value[blocks], slots
 
     def accumulate(
-        self, values: np.ndarray, codes: np.ndarray, weights: np.ndarray, matrices: np.ndarray
+        self, values: np.ndarray, dofs: SignedIndices, weights: np.ndarray, matrices: np.ndarray
     ) -> None:
-        """Add weights[p] matrices[cell, p or 0] at the signed positions codes[cell, :, p].
+        """Add weights[p] matrices[cell, p or 0] at the signed positions dofs[cell, :, p].
 
         Positions from `size` on are passed over.
         """
         rows = (self._symmetric, self.size, self._starts, self._slots)
-        terms = (codes, weights, np.ascontiguousarray(matrices), matrices.shape[1])
-        self._call("accumulate", *rows, *codes.shape, *terms, values)
+        terms = (
+            dofs.contiguous().packed,
+            weights,
+            np.ascontiguousarray(matrices),
+            matrices.shape[1],
+        )
+        self._call("accumulate", *rows, *dofs.shape, *terms, values)
 
     def invert(self, values: np.ndarray, free: np.ndarray) -> None:
         """Invert the part in the ``free`` rows and columns, in place, and zero the rest."""

@@ -2,7 +2,7 @@
 
    cell.py defines the sizes, the one-dimensional matrices, and the lists EACH_*. A component is
    known by its mask, with one bit for each of its axes. reference.py has the same operators as
-   matrices. */
+   matrices. LOWER, FORM and UPPER are the forms of degree K - 1, K and K + 1. */
 
 /* A one-dimensional operator. With no entries it is the identity. */
 typedef struct {
@@ -121,32 +121,32 @@ DEFINE_MASS(upper_mass, EACH_UPPER, UPPER_COMPONENTS, UPPER_SIZE)
 
 enum { DOFS = FORM_COMPONENTS * FORM_SIZE, NODAL_DOFS = LOWER_COMPONENTS * NODES };
 
-/* Codes are stored as [batch][DOF][lane]. In the last batch, spare lanes are not written back. */
-typedef int32_t codes_vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+/* Signed indices are stored as [batch][DOF][lane]. In the last batch, spare lanes are not written back. */
+typedef int32_t dofs_vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef uint64_t bits_vec __attribute__((vector_size(8 * LANES)));
 
-INLINE vec signed_lanes(const int32_t *codes, vec values) {
-  bits_vec wide = __builtin_convertvector(*(const codes_vec *)codes, bits_vec);
+INLINE vec signed_lanes(const int32_t *dofs, vec values) {
+  bits_vec wide = __builtin_convertvector(*(const dofs_vec *)dofs, bits_vec);
   return (vec)((bits_vec)values ^ wide << 63);
 }
 
-INLINE void gather(int size, const int32_t *codes, i64 first, const double *x, vec *out) {
-  codes += first * size;
-  for (int i = 0; i < size; i++, codes += LANES) {
+INLINE void gather(int size, const int32_t *dofs, i64 first, const double *x, vec *out) {
+  dofs += first * size;
+  for (int i = 0; i < size; i++, dofs += LANES) {
     vec v = {0};
-    UNROLL for (int l = 0; l < LANES; l++) v[l] = x[(uint32_t)codes[l] >> 1];
-    out[i] = signed_lanes(codes, v);
+    UNROLL for (int l = 0; l < LANES; l++) v[l] = x[(uint32_t)dofs[l] >> 1];
+    out[i] = signed_lanes(dofs, v);
   }
 }
 
-INLINE void scatter(int size, const int32_t *codes, i64 first, i64 cells, int add, const vec *in,
+INLINE void scatter(int size, const int32_t *dofs, i64 first, i64 cells, int add, const vec *in,
                     double *x) {
-  codes += first * size;
-  for (int i = 0; i < size; i++, codes += LANES) {
-    vec v = signed_lanes(codes, in[i]);
+  dofs += first * size;
+  for (int i = 0; i < size; i++, dofs += LANES) {
+    vec v = signed_lanes(dofs, in[i]);
     UNROLL for (int l = 0; l < LANES; l++) {
       if (first + LANES > cells && first + l >= cells) break;
-      double *target = x + ((uint32_t)codes[l] >> 1);
+      double *target = x + ((uint32_t)dofs[l] >> 1);
       *target = add ? *target + v[l] : v[l];
     }
   }
@@ -156,10 +156,10 @@ INLINE void scatter(int size, const int32_t *codes, i64 first, i64 cells, int ad
 
 #if K > 0
 /* out = d Π sigma, on one batch */
-static void nodal_derivative(const int32_t *nodal_codes, i64 first, const double *sigma,
+static void nodal_derivative(const int32_t *nodal_dofs, i64 first, const double *sigma,
                              vec *restrict out) {
   vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE];
-  gather(NODAL_DOFS, nodal_codes, first, sigma, nodal);
+  gather(NODAL_DOFS, nodal_dofs, first, sigma, nodal);
 #define X(c, mask)                                                                               \
   tensor(mask, FACTOR(TRUNCATION, R, R + 1), IDENTITY, nodal + c * NODES, lower + c * LOWER_SIZE);
   EACH_LOWER(X)
@@ -172,23 +172,23 @@ static void nodal_derivative(const int32_t *nodal_codes, i64 first, const double
 }
 
 /* y = D sigma */
-i64 derivative(i64 cells, const int32_t *codes, const int32_t *nodal_codes, const double *sigma,
+i64 derivative(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, const double *sigma,
                double *y) {
   EACH_BATCH {
     vec form[DOFS];
-    nodal_derivative(nodal_codes, first, sigma, form);
-    scatter(DOFS, codes, first, cells, 0, form, y);
+    nodal_derivative(nodal_dofs, first, sigma, form);
+    scatter(DOFS, dofs, first, cells, 0, form, y);
   }
   return 0;
 }
 
-/* sigma += Dᵀ W u, where W is the identity if it has no values */
-i64 adjoint(i64 cells, const int32_t *codes, const int32_t *nodal_codes, i64 kind, const vec *w,
+/* sigma += Dᵀ W_b u, where W_b is the identity if it has no values */
+i64 adjoint(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, i64 b_kind, const vec *w_b,
             const double *u, double *sigma) {
   EACH_BATCH {
     vec form[DOFS], weighted[DOFS], nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE] = {0};
-    gather(DOFS, codes, first, u, w ? form : weighted);
-    if (w) mass((Metric){kind, w}, batch, form, weighted);
+    gather(DOFS, dofs, first, u, w_b ? form : weighted);
+    if (w_b) mass((Metric){b_kind, w_b}, batch, form, weighted);
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 1, lower + from * LOWER_SIZE, weighted + to * FORM_SIZE);
     EACH_LOWER_TERM(X)
@@ -198,45 +198,45 @@ i64 adjoint(i64 cells, const int32_t *codes, const int32_t *nodal_codes, i64 kin
          nodal + c * NODES);
     EACH_LOWER(X)
 #undef X
-    scatter(NODAL_DOFS, nodal_codes, first, cells, 1, nodal, sigma);
+    scatter(NODAL_DOFS, nodal_dofs, first, cells, 1, nodal, sigma);
   }
   return 0;
 }
 #endif
 
-/* y += W D sigma + Dᵀ W_upper D u + W_zeroth u, without the terms whose arrays are null */
-i64 balance(i64 cells, const int32_t *codes, const int32_t *nodal_codes, i64 kind, const vec *w,
-            i64 upper_kind, const vec *upper, i64 zeroth_kind, const vec *zeroth,
+/* y += W_b D sigma + dᵀ W_c d u + W_reaction u, without the terms whose arrays are null */
+i64 balance(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, i64 b_kind, const vec *w_b,
+            i64 c_kind, const vec *w_c, i64 reaction_kind, const vec *reaction,
             const double *sigma, const double *u, double *y) {
   EACH_BATCH {
     vec form[DOFS], term[DOFS], sum[DOFS];
     if (!sigma) memset(sum, 0, sizeof sum);
 #if K > 0
     else {
-      nodal_derivative(nodal_codes, first, sigma, w ? term : sum);
-      if (w) mass((Metric){kind, w}, batch, term, sum);
+      nodal_derivative(nodal_dofs, first, sigma, w_b ? term : sum);
+      if (w_b) mass((Metric){b_kind, w_b}, batch, term, sum);
     }
 #endif
-    if (upper || zeroth) gather(DOFS, codes, first, u, form);
+    if (w_c || reaction) gather(DOFS, dofs, first, u, form);
 #if K < N
-    if (upper) {
+    if (w_c) {
       vec du[UPPER_COMPONENTS * UPPER_SIZE] = {0}, weighted[UPPER_COMPONENTS * UPPER_SIZE];
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 0, form + from * FORM_SIZE, du + to * UPPER_SIZE);
       EACH_FORM_TERM(X)
 #undef X
-      upper_mass((Metric){upper_kind, upper}, batch, du, weighted);
+      upper_mass((Metric){c_kind, w_c}, batch, du, weighted);
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 1, sum + from * FORM_SIZE, weighted + to * UPPER_SIZE);
       EACH_FORM_TERM(X)
 #undef X
     }
 #endif
-    if (zeroth) {
-      mass((Metric){zeroth_kind, zeroth}, batch, form, term);
+    if (reaction) {
+      mass((Metric){reaction_kind, reaction}, batch, form, term);
       for (int i = 0; i < DOFS; i++) sum[i] += term[i];
     }
-    scatter(DOFS, codes, first, cells, 1, sum, y);
+    scatter(DOFS, dofs, first, cells, 1, sum, y);
   }
   return 0;
 }

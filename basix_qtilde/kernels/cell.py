@@ -7,13 +7,14 @@ import numpy as np
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, reference
 from basix_qtilde.kernels.metric import Metric
+from basix_qtilde.kernels.signed_indices import SignedIndices
 
 
-def _header(n: int, k: int, r: int, rule: reference.Rule, averaged: bool) -> str:
+def _header(n: int, k: int, r: int, rule: reference.Rule, is_pressure: bool) -> str:
     points, weights = rule
     # With the root of the weights in the bases, a constant metric needs one value a cell.
     root = np.sqrt(weights)[:, None]
-    edge = root * reference.edge_basis(r, points, averaged)
+    edge = root * reference.edge_basis(r, points, is_pressure)
     node = root * line.lagrange(line.lobatto(r)[0], points)
     macros: dict[str, object] = {"N": n, "K": k, "R": r, "Q": len(points)}
     macros.update(POINTS=len(points) ** n, NODES=(r + 1) ** n, LARGEST=max(len(points), r + 1) ** n)
@@ -34,13 +35,14 @@ def _header(n: int, k: int, r: int, rule: reference.Rule, averaged: bool) -> str
     return "\n".join(lines)
 
 
-def _interleave(codes: np.ndarray) -> np.ndarray:
+def _interleave(dofs: SignedIndices) -> np.ndarray:
     """As (batch, DOF, lane). Spare lanes read entry zero."""
-    (cells, dofs), lanes = codes.shape, build.LANES
-    packed = np.zeros((-(-cells // lanes), dofs, lanes), np.int32)
+    (cells, width), lanes = dofs.shape, build.LANES
+    batches = np.zeros((-(-cells // lanes), width, lanes), np.int32)
     for lane in range(lanes):
-        packed[: len(codes[lane::lanes]), :, lane] = codes[lane::lanes]
-    return packed
+        rows = dofs.packed[lane::lanes]
+        batches[: len(rows), :, lane] = rows
+    return batches
 
 
 def _unpack(metric: Metric | None) -> tuple[int, np.ndarray | None]:
@@ -51,9 +53,9 @@ class CellKernels:
     """D = dΠ from nodal (k - 1)-forms σ to trimmed k-forms u, and the masses W around it.
 
     Args:
-        codes: Signed indices of u, shape (cells, DOFs): twice the index, plus one for a minus sign.
-        nodal_codes: The same for σ, or None where only u is needed.
-        averaged: Whether u is a pressure, in the basis dual to the n-forms.
+        dofs: Each cell's DOFs in the vector u; shape (cells, DOFs).
+        nodal_dofs: The same for σ, or None where only u is needed.
+        is_pressure: Whether u is a pressure, in the basis dual to the n-forms.
     """
 
     def __init__(
@@ -62,35 +64,35 @@ class CellKernels:
         k: int,
         r: int,
         rule: reference.Rule,
-        codes: np.ndarray,
-        nodal_codes: np.ndarray | None,
-        averaged: bool = False,
+        dofs: SignedIndices,
+        nodal_dofs: SignedIndices | None,
+        is_pressure: bool = False,
     ) -> None:
-        self._call = build.load("cell.c", _header(n, k, r, rule, averaged)).call
+        self._call = build.load("cell.c", _header(n, k, r, rule, is_pressure)).call
         self._cells = (
-            len(codes),
-            _interleave(codes),
-            None if nodal_codes is None else _interleave(nodal_codes),
+            dofs.shape[0],
+            _interleave(dofs),
+            None if nodal_dofs is None else _interleave(nodal_dofs),
         )
 
     def derivative(self, sigma: np.ndarray, y: np.ndarray) -> None:
         """y = D σ."""
         self._call("derivative", *self._cells, sigma, y)
 
-    def adjoint(self, pairing: Metric | None, u: np.ndarray, sigma: np.ndarray) -> None:
-        """σ += Dᵀ W u. With no ``pairing``, W is the identity."""
-        self._call("adjoint", *self._cells, *_unpack(pairing), u, sigma)
+    def adjoint(self, b: Metric | None, u: np.ndarray, sigma: np.ndarray) -> None:
+        """σ += Dᵀ W_b u. With no metric ``b``, W_b is the identity."""
+        self._call("adjoint", *self._cells, *_unpack(b), u, sigma)
 
     def balance(
         self,
         y: np.ndarray,
         *,
         sigma: np.ndarray | None = None,
-        pairing: Metric | None = None,
+        b: Metric | None = None,
         u: np.ndarray | None = None,
-        upper: Metric | None = None,
-        zeroth: Metric | None = None,
+        c: Metric | None = None,
+        reaction: Metric | None = None,
     ) -> None:
-        """y += W_pairing D σ + dᵀ W_upper d u + W_zeroth u, for the terms that are given."""
-        metrics = (*_unpack(pairing), *_unpack(upper), *_unpack(zeroth))
+        """y += W_b D σ + dᵀ W_c d u + W_reaction u, for the terms that are given."""
+        metrics = (*_unpack(b), *_unpack(c), *_unpack(reaction))
         self._call("balance", *self._cells, *metrics, sigma, u, y)

@@ -98,15 +98,15 @@ def nodal_derivative(n: int, k: int, r: int) -> sp.csr_array:
     return incidence(n, k, r) @ projection(n, k, r)
 
 
-def edge_basis(r: int, points: np.ndarray, averaged: bool) -> np.ndarray:
-    """The basis along a component's own axes. A pressure is ``averaged``: dual to the forms."""
-    return (line.averaging if averaged else line.histopolation)(r, points)
+def edge_basis(r: int, points: np.ndarray, is_pressure: bool) -> np.ndarray:
+    """The basis along a component's own axes. That of a pressure is dual to the forms'."""
+    return (line.averaging if is_pressure else line.histopolation)(r, points)
 
 
-def tabulate(k: int, r: int, points: np.ndarray, averaged: bool = False) -> np.ndarray:
+def tabulate(k: int, r: int, points: np.ndarray, is_pressure: bool = False) -> np.ndarray:
     """The trimmed basis of each component; shape (components, points, DOFs of a component)."""
     n = points.shape[1]
-    along = [edge_basis(r, x, averaged) for x in points.T]
+    along = [edge_basis(r, x, is_pressure) for x in points.T]
     across = [line.lagrange(line.lobatto(r)[0], x) for x in points.T]
     tables = []
     for sigma in components(n, k):

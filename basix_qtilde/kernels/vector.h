@@ -10,7 +10,7 @@ typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 
-/* A code is twice a DOF's index, plus one if the cell sees that DOF with the opposite sign. */
+/* Arrays named dofs hold signed indices: twice the index, plus one for a minus sign. */
 
 /* Position in a packed lower triangle. */
 INLINE int packed(int i, int j) { return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i; }

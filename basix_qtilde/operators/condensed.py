@@ -1,4 +1,4 @@
-"""The Hodge Laplacian with σ eliminated: S = W D M⁻¹ Dᵀ W + dᵀ W_upper d + W_zeroth."""
+"""The Hodge Laplacian with σ eliminated: S = W_b D M⁻¹ Dᵀ W_b + dᵀ W_c d + W_reaction."""
 
 import functools
 import math
@@ -26,18 +26,23 @@ class Condensed:
     """S at degree r, matrix-free, on the owned entries of sub-grid vectors.
 
     The rows and columns of the DOFs that an essential condition fixes are zero.
+
+    Attributes:
+        b, c, reaction: The metrics of the Laplacian's inner products, at the points of the rule.
+        pairing: That under which u meets dσ: b, or None for the plain integral of a pressure.
+        fixed: The owned DOFs that an essential condition fixes.
     """
 
     def __init__(self, laplacian: Laplacian, r: int, rule: reference.Rule | None = None) -> None:
         self.laplacian, self.domain, self.k, self.r = laplacian, laplacian.domain, laplacian.k, r
         self.rule = rule or line.gauss(laplacian.gauss_points(r))
-        self.space = TrimmedSpace(self.domain, self.k, r, laplacian.middle.proxy)
+        self.space = TrimmedSpace(self.domain, self.k, r, laplacian.b.proxy)
         self.halo, self.comm = self.space.halo, self.domain.comm
-        self.inverse_mass = InverseMass(laplacian, laplacian.lower, r) if laplacian.lower else None
+        self.inverse_mass = InverseMass(laplacian, laplacian.a, r) if laplacian.a else None
         with Timer("qtilde: coefficients"):
-            self.pairing = None if self.space.averaged else self.middle
-            self.zeroth = self._metric(laplacian.zeroth, self.k)
-            self.upper = self._metric(laplacian.upper, self.k + 1)
+            self.pairing = None if self.space.is_pressure else self.b
+            self.reaction = self._metric(laplacian.reaction, self.k)
+            self.c = self._metric(laplacian.c, self.k + 1)
         fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
         self.fixed = np.flatnonzero(fixed[: self.halo.owned])
         self._u, self._y = self.space.layout.zeros(), self.space.layout.zeros()
@@ -47,16 +52,16 @@ class Condensed:
         return product.metric(self.rule[0], math.comb(self.domain.n, k)) if product else None
 
     @functools.cached_property
-    def middle(self) -> Metric:
-        return self.laplacian.middle.metric(self.rule[0], self.space.m)
+    def b(self) -> Metric:
+        return self.laplacian.b.metric(self.rule[0], self.space.m)
 
     @functools.cached_property
     def kernels(self) -> CellKernels:
-        nodal = self.inverse_mass.layout.codes if self.inverse_mass else None
+        nodal = self.inverse_mass.layout.dofs if self.inverse_mass else None
         sizes = (self.domain.n, self.k, self.r)
         with together(self.comm), Timer("qtilde: load kernels"):
             return CellKernels(
-                *sizes, self.rule, self.space.layout.codes, nodal, self.space.averaged
+                *sizes, self.rule, self.space.layout.dofs, nodal, self.space.is_pressure
             )
 
     @property
@@ -66,7 +71,7 @@ class Condensed:
         return self.inverse_mass
 
     def sigma(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """M⁻¹ Dᵀ W u for a local vector u, as a local vector."""
+        """M⁻¹ Dᵀ W_b u for a local vector u, as a local vector."""
         out = np.empty(self.inverse.layout.halo.size) if out is None else out
         out.fill(0)
         self.kernels.adjoint(self.pairing, u, out)
@@ -80,16 +85,16 @@ class Condensed:
         """D σ, as a local vector."""
         y = self.space.layout.zeros()
         self.kernels.derivative(sigma, y)
-        return self.space.layout.settle(y)
+        return self.space.layout.synchronise(y)
 
     def balance(
         self, sigma: np.ndarray | None, u: np.ndarray | None, out: np.ndarray | None = None
     ) -> np.ndarray:
-        """The owned, free rows of W D σ + dᵀ W_upper d u + W_zeroth u, for local σ and u."""
+        """The owned, free rows of W_b D σ + dᵀ W_c d u + W_reaction u, for local σ and u."""
         y = np.empty(self.halo.size) if out is None else out
         y.fill(0)
-        upper, zeroth = (None, None) if u is None else (self.upper, self.zeroth)
-        self.kernels.balance(y, sigma=sigma, pairing=self.pairing, u=u, upper=upper, zeroth=zeroth)
+        c, reaction = (None, None) if u is None else (self.c, self.reaction)
+        self.kernels.balance(y, sigma=sigma, b=self.pairing, u=u, c=c, reaction=reaction)
         self.halo.reverse(y)[self.fixed] = 0
         return y[: self.halo.owned]
 
@@ -103,16 +108,16 @@ class Condensed:
     def mass(self, x: np.ndarray, metric: Metric | None = None) -> np.ndarray:
         """The free rows of W x, by default with the inner product of u."""
         y = self.space.layout.zeros()
-        self.kernels.balance(y, u=self.halo.extend(x), zeroth=metric or self.middle)
+        self.kernels.balance(y, u=self.halo.extend(x), reaction=metric or self.b)
         self.halo.reverse(y)[self.fixed] = 0
         return y[: self.halo.owned]
 
     def mass_diagonal(self) -> np.ndarray:
-        return self.space.mass_diagonal(self.middle, self.rule)[: self.halo.owned]
+        return self.space.mass_diagonal(self.b, self.rule)[: self.halo.owned]
 
-    def _upper_space(self) -> TrimmedSpace:
-        assert self.laplacian.upper is not None
-        return TrimmedSpace(self.domain, self.k + 1, self.r, self.laplacian.upper.proxy)
+    def du_space(self) -> TrimmedSpace:
+        assert self.laplacian.c is not None
+        return TrimmedSpace(self.domain, self.k + 1, self.r, self.laplacian.c.proxy)
 
     def diagonals(self) -> Iterator[np.ndarray]:
         """The diagonal that each term of S would have if M⁻¹ and each W were diagonal."""
@@ -121,19 +126,19 @@ class Condensed:
             diagonal = space.layout.zeros()
             squares = reference.nodal_derivative(n, k - 1, r).power(2).toarray().T
             for cells in self.domain.slices(len(squares)):
-                entries = self.inverse.diagonal.take(self.inverse.layout.codes[cells] >> 1)
-                diagonal[space.layout.codes[cells] >> 1] = entries @ squares
-            space.layout.settle(diagonal)
+                entries = self.inverse.diagonal.take(self.inverse.layout.dofs[cells].indices)
+                diagonal[space.layout.dofs[cells].indices] = entries @ squares
+            space.layout.synchronise(diagonal)
             if self.pairing:
                 diagonal *= space.mass_diagonal(self.pairing, self.rule) ** 2
             yield diagonal[:owned]
-        if self.upper:
+        if self.c:
             diagonal, incidence = space.layout.zeros(), abs(reference.incidence(n, k, r))
-            entries = self._upper_space().cell_diagonals(self.upper, self.rule) @ incidence
-            np.add.at(diagonal, space.layout.codes.ravel() >> 1, entries.ravel())
+            entries = self.du_space().cell_diagonals(self.c, self.rule) @ incidence
+            space.layout.add_unsigned(diagonal, slice(None), entries)
             yield self.halo.reverse(diagonal)[:owned]
-        if self.zeroth:
-            yield space.mass_diagonal(self.zeroth, self.rule)[:owned]
+        if self.reaction:
+            yield space.mass_diagonal(self.reaction, self.rule)[:owned]
 
     def nodal_derivative_matrix(self) -> PETSc.Mat:
         """D, assembled."""
@@ -149,15 +154,15 @@ class Condensed:
                 coupling = space.mass_matrix(self.pairing, self.rule).matMult(coupling)
             inverse = self.inverse.matrix()
             terms.append(coupling.matMult(inverse).matMult(coupling.transpose(PETSc.Mat())))
-        if self.upper:
-            upper = self._upper_space()
+        if self.c:
+            du_space = self.du_space()
             local = reference.incidence(self.domain.n, self.k, self.r)
-            d = assembly.conforming(upper.layout, space.layout, local)
-            terms.append(upper.mass_matrix(self.upper, self.rule).ptap(d))
-        if self.zeroth:
-            terms.append(space.mass_matrix(self.zeroth, self.rule))
+            d = assembly.conforming(du_space.layout, space.layout, local)
+            terms.append(du_space.mass_matrix(self.c, self.rule).ptap(d))
+        if self.reaction:
+            terms.append(space.mass_matrix(self.reaction, self.rule))
         if shift:
-            terms.append(shift * space.mass_matrix(self.middle, self.rule))
+            terms.append(shift * space.mass_matrix(self.b, self.rule))
         matrix = sparse.diagonal_matrix(np.zeros(self.halo.owned), self.halo)
         for term in terms:
             matrix.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

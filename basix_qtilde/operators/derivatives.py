@@ -4,8 +4,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes
+from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.values import Value, coefficient_shapes
 from basix_qtilde.domain import assembly
 from basix_qtilde.domain.maps import check_proxy, proxy_of, reference_frame
 from basix_qtilde.domain.mesh import Domain
@@ -51,12 +52,12 @@ def _map_cells(
     u: fem.Function, matrix: np.ndarray, target: TrimmedSpace, name: str
 ) -> fem.Function:
     basis, values, x = ElementBasis(u.function_space), local_values(u), target.layout.zeros()
-    for cells in target.domain.chunks(target.dofs):
+    for cells in target.domain.chunks(target.cell_size):
         local = basis.read(values, cells) @ matrix.T
-        if target.averaged:
+        if target.is_pressure:
             local *= target.domain.orientation[cells, None]
         target.layout.put(x, cells, local)
-    return PublicSpace(target).function(target.layout.settle(x), name)
+    return PublicSpace(target).function(target.layout.synchronise(x), name)
 
 
 def trim(u: fem.Function) -> fem.Function:
@@ -114,18 +115,18 @@ def derivative_matrix(V: fem.FunctionSpace, *, proxy: str | None = None) -> PETS
         local = public.basis.transform("Tt_inv_apply", local, cells)
         local[np.abs(local) < 1e-12 * np.abs(local).max(axis=(1, 2), keepdims=True)] = 0
         # Cells agree on the rows that they share, so each rank takes a row from one of them.
-        indices = rows.codes[cells] >> 1
+        indices = rows.dofs[cells].indices
         weights = np.zeros(indices.size)
         unique, first = np.unique(indices, return_index=True)
         weights[first], seen[unique] = share[unique] * ~seen[unique], True
         local *= weights.reshape(*indices.shape, 1)
-        parts.append(assembly.cell_triplets(rows.codes[cells], columns.codes[cells], local))
+        parts.append(assembly.cell_triplets(rows.dofs[cells], columns.dofs[cells], local))
     shape = (rows.halo.size, columns.halo.size)
     return sparse.to_petsc(sparse.from_triplets(parts, shape), rows.halo, columns.halo)
 
 
 def coderivative(
-    u: fem.Function, *, coefficient: Value = None, proxy: str | None = None
+    u: fem.Function, *, coefficient: Value | None = None, proxy: str | None = None
 ) -> fem.Function:
     """The σ in Q̃_r Λ^(k-1) with ⟨coefficient σ, τ⟩_h = ⟨u, dτ⟩ for all τ, with no global solve.
 
@@ -144,12 +145,10 @@ def coderivative(
     check_proxy(n, k - 1, proxy)
     shapes = coefficient_shapes(len(reference.components(n, k - 1)))
     field = Field(domain, 1.0 if coefficient is None else coefficient, "coefficient", shapes)
-    lower = InnerProduct(proxy_of(n, k - 1, proxy or "hdiv"), field)
-    middle = InnerProduct(
+    a = InnerProduct(proxy_of(n, k - 1, proxy or "hdiv"), field)
+    b = InnerProduct(
         "pressure" if k == n else proxy_of(n, k, kind.proxy), Field(domain, 1.0, "1", [()])
     )
-    operator = Condensed(
-        Laplacian(domain, k, lower, middle, None, np.zeros_like(domain.exterior)), r
-    )
+    operator = Condensed(Laplacian(domain, k, a, b, None, np.zeros_like(domain.exterior)), r)
     sigma = operator.sigma(PublicSpace(operator.space, V).vector(u))
     return operator.inverse.blocks.function(sigma, f"delta_{u.name}")

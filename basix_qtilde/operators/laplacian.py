@@ -12,26 +12,26 @@ from basix_qtilde.spaces.nodal import NodalSpace
 
 @dataclass(frozen=True)
 class Laplacian:
-    """A Hodge Laplacian on k-forms, before a degree is chosen.
+    """a σ = δ(b u) and b dσ + δ(c du) + reaction u = load, on k-forms, before a degree is chosen.
 
     Attributes:
-        lower, middle, upper: The inner products of σ, u and du. For k = n, u is a pressure, which
-            meets dσ in the plain integral whatever ``middle`` is.
+        a, b, c: The inner products of σ, u and du. There is no a for k = 0 and no c for k = n.
+            For k = n, u is a pressure, which meets dσ in the plain integral whatever b is.
         essential: Where the traces of σ and u are given.
-        zeroth: The inner product of a zeroth-order term.
+        reaction: The inner product of the term without derivatives.
         boundary_terms: More terms in the mass of σ.
     """
 
     domain: Domain
     k: int
-    lower: InnerProduct | None
-    middle: InnerProduct
-    upper: InnerProduct | None
+    a: InnerProduct | None
+    b: InnerProduct
+    c: InnerProduct | None
     essential: Facets
-    zeroth: InnerProduct | None = None
+    reaction: InnerProduct | None = None
     boundary_terms: Callable[[NodalSpace], list[Term]] = lambda space: []
 
     def gauss_points(self, r: int) -> int:
         """Exact where the integrands are polynomials, and one more point elsewhere."""
-        products = (self.middle, self.upper, self.zeroth)
+        products = (self.b, self.c, self.reaction)
         return r + 1 if all(product.cellwise for product in products if product) else r + 2

@@ -9,8 +9,9 @@ from dolfinx.common import Timer
 from dolfinx.mesh import MeshTags
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes
+from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.values import Value, coefficient_shapes
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
@@ -41,7 +42,11 @@ class LumpedMass:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, coefficient: Value = None, *, cell_tags: MeshTags | None = None
+        self,
+        V: fem.FunctionSpace,
+        coefficient: Value | None = None,
+        *,
+        cell_tags: MeshTags | None = None,
     ) -> None:
         with Timer("qtilde: lumped mass"):
             domain = Domain(V.mesh)

@@ -12,6 +12,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
 from basix_qtilde.kernels.metric import is_diagonal
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.operators.lumped_terms import Term
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, together
@@ -60,7 +61,7 @@ class NodeBlocks:
                 if failed := not is_diagonal(matrices):
                     break
                 entries = np.einsum("cpii->cip", matrices) * self._weights
-                np.add.at(values, self.layout.codes[cells].ravel() >> 1, entries.ravel())
+                self.layout.add_unsigned(values, cells, entries)
         if anywhere(self._comm, failed):
             return None
         return self.layout.halo.reverse(values)[: self.layout.halo.owned]
@@ -86,29 +87,30 @@ class NodeBlocks:
         positions[here], positions[away] = pattern.positions, pattern.size + np.arange(len(away))
         start = np.int64(self._comm.exscan(pattern.size) or 0)
         ghosts = delivery.reply(start + positions[arrived])
-        codes = self.space.layout.codes
+        cell_dofs = self.space.layout.dofs
         halo = Halo.create(self._comm, pattern.size, ghosts, owners)
-        self.layout = Layout(halo, 2 * positions.take(codes >> 1) + (codes & 1))
+        self.layout = Layout(halo, cell_dofs.with_indices(positions.take(cell_dofs.indices)))
         self._positions = positions[: dofs.size]
         return pattern
 
     def _assemble(self, pattern: BlockPattern, terms: Sequence[Term]) -> np.ndarray:
         halo, m, values = self.layout.halo, self.space.m, np.zeros(pattern.stored)
-        far_codes, far_matrices = [np.empty((0, m), np.int32)], [np.empty((0, m, m))]
+        # What our cells add at other ranks' nodes is sent there afterwards.
+        far_dofs, far_matrices = [np.empty((0, m), np.int32)], [np.empty((0, m, m))]
         with together(self._comm):
             for cells, matrices in (chunk for term in terms for chunk in term()):
-                codes = self.layout.codes[cells].reshape(len(cells), m, -1)
-                pattern.accumulate(values, codes, self._weights, matrices)
-                cell, node = np.nonzero(codes[:, 0] >= 2 * halo.owned)
-                far_codes.append(codes[cell, :, node])
+                dofs = self.layout.dofs[cells].reshape(len(cells), m, -1)
+                pattern.accumulate(values, dofs, self._weights, matrices)
+                cell, node = np.nonzero(dofs[:, 0].indices >= halo.owned)
+                far_dofs.append(dofs[cell, :, node].packed)
                 weights = self._weights[node, None, None]
                 far_matrices.append(weights * matrices[cell, node % matrices.shape[1]])
-        codes = np.concatenate(far_codes)
-        delivery = Delivery(self._comm, halo.owners(codes[:, 0] >> 1))
-        codes = delivery.send(2 * halo.index_map.ghosts[(codes >> 1) - halo.owned] + (codes & 1))
-        codes = (codes - 2 * halo.start).astype(np.int32)
+        far = SignedIndices(np.concatenate(far_dofs))
+        delivery = Delivery(self._comm, halo.owners(far[:, 0].indices))
+        sent = far.with_indices(halo.index_map.ghosts[far.indices - halo.owned])
+        arrived = SignedIndices(delivery.send(sent.packed)).shifted(-halo.start)
         matrices = delivery.send(np.concatenate(far_matrices))
-        pattern.accumulate(values, codes[:, :, None], np.ones(1), matrices[:, None])
+        pattern.accumulate(values, arrived[:, :, None], np.ones(1), matrices[:, None])
         return values
 
     def multiply(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -135,7 +137,7 @@ class NodeBlocks:
         theirs, ours = self._held
         u.x.array[theirs] = x[ours]
         if self._positions is not None:
-            self.space.layout.settle(u.x.array)
+            self.space.layout.synchronise(u.x.array)
 
     def function(self, x: np.ndarray, name: str) -> fem.Function:
         u = fem.Function(self.space.V, name=name, dtype=np.float64)
@@ -146,4 +148,4 @@ class NodeBlocks:
         """A local vector in this order from one in DOLFINx's, whose ghosts are up to date."""
         (theirs, ours), x = self._held, self.layout.zeros()
         x[ours] = values[theirs]
-        return self.layout.settle(x)
+        return self.layout.synchronise(x)

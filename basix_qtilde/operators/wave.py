@@ -46,8 +46,8 @@ class WaveOperator:
         rule = line.gauss(r + 1 if magnetic.cellwise else r + 2)
         self.metric = magnetic.metric(rule[0], self.space.m)
         with together(domain.comm):
-            codes = (self.space.layout.codes, blocks.layout.codes)
-            self.kernels = CellKernels(domain.n, 2, r, rule, *codes)
+            dofs = (self.space.layout.dofs, blocks.layout.dofs)
+            self.kernels = CellKernels(domain.n, 2, r, rule, *dofs)
         self._inverses: dict[float, np.ndarray] = {}
 
     def curl(self, e: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -88,5 +88,5 @@ class WaveOperator:
 
     def magnetic_product(self, b: np.ndarray, other: np.ndarray) -> float:
         weighted = self.space.layout.zeros()
-        self.kernels.balance(weighted, u=b, zeroth=self.metric)
+        self.kernels.balance(weighted, u=b, reaction=self.metric)
         return self.blocks.halo.comm.allreduce(float(weighted @ other))

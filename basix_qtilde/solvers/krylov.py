@@ -1,6 +1,7 @@
 """A PETSc KSP for the condensed operator, with its default preconditioner."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from dolfinx.common import Timer
@@ -11,7 +12,7 @@ from basix_qtilde.solvers.convergence import ConvergenceError, require_convergen
 from basix_qtilde.solvers.options import Options, PetscOptions
 from basix_qtilde.solvers.preconditioners import multilevel, two_point
 from basix_qtilde.solvers.shell import shell_matrix
-from basix_qtilde.solvers.system import System
+from basix_qtilde.solvers.system import Columns, System
 
 TINY_SHIFT = 1e-5  # of the lowest eigenvalue: regular, yet nearly exact
 
@@ -23,24 +24,31 @@ class LinearSolver:
     """Solves with a `System`, and raises unless it converges.
 
     Args:
-        regular: For a system that harmonic forms may make singular, its lowest eigenvalue. The
-            preconditioner is then shifted, and the caller shifts or deflates the system.
+        lowest_eigenvalue: Above zero, for a system that harmonic forms may make singular; else 0.
+            The preconditioner is then shifted, and so is the system until `deflate` is called.
 
     Attributes:
         iterations: The total over all solves.
     """
 
     def __init__(
-        self, system: System, petsc_options: PetscOptions, prefix: str, regular: float = 0.0
+        self,
+        system: System,
+        petsc_options: PetscOptions,
+        prefix: str,
+        lowest_eigenvalue: float = 0.0,
     ) -> None:
-        self.system, self.iterations, system.lift = system, 0, regular
+        self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue)
+        self.iterations, self._lowest_eigenvalue = 0, lowest_eigenvalue
+        self._harmonic_loads: Columns | None = None
+        self._preconditioner_shift = lowest_eigenvalue
         operator = system.operator
         # Frees what earlier solvers left, on all ranks at once.
         PETSc.garbage_cleanup(operator.comm)
         self.ksp = PETSc.KSP().create(operator.comm)
         self.ksp.setOptionsPrefix(prefix)
-        self._options, self._regular = dict(petsc_options or {}), regular
-        self._symmetric = not (operator.laplacian.lower and operator.laplacian.lower.centred)
+        self._options = dict(petsc_options or {})
+        self._symmetric = not (operator.laplacian.a and operator.laplacian.a.centred)
         self._set_up(self._options)
 
     def _set_up(self, petsc_options: PetscOptions) -> None:
@@ -57,7 +65,7 @@ class LinearSolver:
                 options.default(ksp_gmres_restart=60)
             if options.get("pc_type") == "cholesky" and not self._symmetric:
                 raise ValueError("The non-symmetric rule cannot use pc_type cholesky. Use lu.")
-            self._choose_operators(options, self._regular)
+            self._choose_operators(options)
             ksp.setFromOptions()
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
@@ -74,24 +82,37 @@ class LinearSolver:
         self.ksp.setPC(pc)
         self._set_up({**self._options, "pc_type": "cholesky" if self._symmetric else "lu"})
         self.ksp.setTolerances(*tolerances)
+        if self._harmonic_loads is not None:
+            self.deflate(self._harmonic_loads)
 
-    def _choose_operators(self, options: Options, regular: float) -> None:
+    def deflate(self, harmonic_loads: Columns) -> None:
+        """From now on, solve beside the orthonormal harmonic forms H, given W H.
+
+        Their eigenvalue becomes the one that they have in the preconditioner.
+        """
+        self._harmonic_loads = harmonic_loads
+        deflation = np.sqrt(self._preconditioner_shift) * harmonic_loads
+        self.system = replace(self.system, shift=0.0, deflation=deflation)
+        self.ksp.getOperators()[0].setPythonContext(self.system)
+
+    def _choose_operators(self, options: Options) -> None:
+        singular = self._lowest_eigenvalue > 0
         system, pc, chosen = self.system, self.ksp.getPC(), options.get("pc_type")
         matrix = shell_matrix(system, system.operator.halo)
         assemble = options.get("mat_type") not in (None, "matfree", "shell", "python")
-        if assemble and not regular:
+        if assemble and not singular:
             matrix = system.assembled(0.0)
         if chosen in (None, "none", "jacobi"):
             self.ksp.setOperators(matrix)
-            if chosen is None and system.operator.space.averaged:
+            if chosen is None and system.operator.space.is_pressure:
                 two_point.configure(self.ksp, options, system, matrix)
             elif chosen is None:
-                multilevel.configure(pc, options, system, matrix, regular)
+                multilevel.configure(pc, options, system, matrix, self._preconditioner_shift)
             return
         assembled = matrix
-        if regular or not assemble:
-            system.lift = TINY_SHIFT * regular
-            assembled = system.assembled(system.lift)
+        if singular or not assemble:
+            self._preconditioner_shift = TINY_SHIFT * self._lowest_eigenvalue
+            assembled = system.assembled(self._preconditioner_shift)
         multilevel.attach_constants(assembled, system.operator)
         options.default_factor_package("")
         self.ksp.setOperators(matrix, assembled)

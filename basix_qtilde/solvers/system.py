@@ -1,6 +1,8 @@
 """The condensed operator as a PETSc matrix that a Krylov method can use."""
 
 import functools
+from dataclasses import dataclass
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -13,57 +15,78 @@ from basix_qtilde.parallel.collective import geometric_mean, total
 
 _APPLY = PETSc.Log.Event("QtildeApplyS")
 
+Columns: TypeAlias = np.ndarray | sp.csc_array  # some vectors; shape (owned DOFs, count)
 
-class System:
-    """scale (S + shift W + diag(extra) + lift Z Zᵀ), matrix-free.
+
+class Sizes:
+    """Estimates of how large S is, which cost far less than its entries.
 
     Attributes:
         scale: Brings the entries near one, so that no PETSc tolerance depends on the units.
-        extra: Makes the rows of fixed DOFs regular, and pins one pressure in each closed piece.
-        deflation: Z, of shape (owned DOFs, count), which lifts the harmonic forms off zero.
-        lift: Their eigenvalue then: the multiple of W that the preconditioner adds.
     """
 
     def __init__(self, operator: Condensed) -> None:
-        self.operator, self.shift, self.lift = operator, 0.0, 0.0
-        self.deflation: np.ndarray | sp.csc_array | None = None
+        self._operator = operator
         # For a pressure, a sample of M⁻¹ tells the scale at a fraction of the cost.
-        sizes = operator.inverse.diagonal[::7] if operator.space.averaged else self._entries
-        self.scale = 1 / geometric_mean(operator.comm, sizes[sizes > 0])
-        self._extra, self._extra_values = operator.fixed, np.empty(0)
-        if not operator.space.averaged:
-            self.pin(operator.fixed)
+        entries = operator.inverse.diagonal[::7] if operator.space.is_pressure else self._entries
+        self.scale = 1 / geometric_mean(operator.comm, entries[entries > 0])
 
     @functools.cached_property
     def _entries(self) -> np.ndarray:
-        return functools.reduce(np.add, self.operator.diagonals())
+        return functools.reduce(np.add, self._operator.diagonals())
 
     def diagonal(self) -> np.ndarray:
-        """An estimate of S's diagonal, made positive. Collective."""
+        """S's diagonal, made positive. Collective."""
         return np.where(self._entries > 0, self._entries, 1 / self.scale)
-
-    def pin(self, dofs: np.ndarray) -> None:
-        self._extra = np.union1d(self._extra, dofs)
-        self._extra_values = self.diagonal()[self._extra]
-
-    def extra(self) -> np.ndarray:
-        extra = np.zeros(self.operator.halo.owned)
-        extra[self._extra] = self._extra_values
-        return extra
 
     def lowest_eigenvalue(self) -> float:
         """The order of magnitude of the first eigenvalue of S u = λ W u above zero.
 
         It is that of the weakest term in the weakest cell, for a wave as long as the domain.
         """
-        operator, domain, mass = self.operator, self.operator.domain, self.operator.mass_diagonal()
-        terms = list(operator.diagonals())[: 2 if operator.k else 1]  # less a zeroth-order term
+        operator, comm = self._operator, self._operator.comm
+        domain, mass = operator.domain, operator.mass_diagonal()
+        terms = list(operator.diagonals())[: 2 if operator.k else 1]  # less a reaction
         weakest = min((term / mass).min(where=term > 0, initial=np.inf) for term in terms)
         widths = (np.ptp(domain.coordinates(cells), axis=2).max() for cells in domain.chunks(8))
-        width = operator.comm.allreduce(max(widths, default=0.0), MPI.MAX)
-        return (
-            operator.comm.allreduce(weakest, MPI.MIN) * (width / domain.diameter) ** 2 / operator.r
-        )
+        width = comm.allreduce(max(widths, default=0.0), MPI.MAX)
+        return comm.allreduce(weakest, MPI.MIN) * (width / domain.diameter) ** 2 / operator.r
+
+
+@dataclass(frozen=True)
+class System:
+    """scale (S + shift W + diag(ties) + Z Zᵀ), matrix-free, as the context of a PETSc matrix.
+
+    Attributes:
+        tied, tie_values: The owned DOFs that are tied to zero, and the diagonal that does it.
+            They are those that an essential condition fixes, and one pressure in each closed piece.
+        deflation: Z, which moves the harmonic forms' eigenvalue off zero.
+    """
+
+    operator: Condensed
+    sizes: Sizes
+    tied: np.ndarray
+    tie_values: np.ndarray
+    shift: float = 0.0
+    deflation: Columns | None = None
+
+    @classmethod
+    def of(cls, operator: Condensed, sizes: Sizes, pins: np.ndarray | None = None) -> "System":
+        """With the fixed DOFs tied, and the ``pins``. These are None on all ranks or on none."""
+        if pins is None and operator.space.is_pressure:  # which has no fixed DOFs
+            return cls(operator, sizes, operator.fixed, np.empty(0))
+        tied = operator.fixed if pins is None else np.union1d(operator.fixed, pins)
+        return cls(operator, sizes, tied, sizes.diagonal()[tied])
+
+    @property
+    def scale(self) -> float:
+        return self.sizes.scale
+
+    def ties(self) -> np.ndarray:
+        """The diagonal that ties DOFs to zero."""
+        diagonal = np.zeros(self.operator.halo.owned)
+        diagonal[self.tied] = self.tie_values
+        return diagonal
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _APPLY:
@@ -72,15 +95,15 @@ class System:
             if self.shift:
                 result += self.shift * operator.mass(operator.free() * u)
             if self.deflation is not None:
-                result += self.deflation @ (self.lift * total(operator.comm, u @ self.deflation))
-            result[self._extra] += self._extra_values * u[self._extra]
+                result += self.deflation @ total(operator.comm, u @ self.deflation)
+            result[self.tied] += self.tie_values * u[self.tied]
             np.multiply(result, self.scale, out=y.array_w)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.array_w[:] = self.scale * self.diagonal()
+        diagonal.array_w[:] = self.scale * self.sizes.diagonal()
 
     def assembled(self, shift: float) -> PETSc.Mat:
         """With the given shift, and without the deflation."""
-        matrix = self.operator.assemble(self.extra(), shift)
+        matrix = self.operator.assemble(self.ties(), shift)
         matrix.scale(self.scale)
         return matrix

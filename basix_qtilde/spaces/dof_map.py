@@ -3,7 +3,6 @@
 import numpy as np
 from dolfinx import fem
 
-from basix_qtilde.domain.layout import signs
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.forms import line
 from basix_qtilde.spaces.nodal import NodalSpace
@@ -31,12 +30,12 @@ class NodalDofMap:
         table = np.zeros((4 + space.m, layout.halo.size))
         table[0, nodes >= 0] = halo.global_indices()[nodes[nodes >= 0]]
         for cells in domain.chunks(space.points):
-            codes = layout.codes[cells].reshape(len(cells), space.m, -1)
-            table[1:4, codes >> 1] = grid.positions(cells)[:, :, None, :]
+            dofs = layout.dofs[cells].reshape(len(cells), space.m, -1)
+            table[1:4, dofs.indices] = grid.positions(cells)[:, :, None, :]
             functionals = np.linalg.inv(grid.at(cells).frames(space.proxy))
-            table[4:, codes >> 1] = functionals.transpose(3, 0, 2, 1) * signs(codes)
+            table[4:, dofs.indices] = functionals.transpose(3, 0, 2, 1) * dofs.signs
         for row in table:
-            layout.settle(row)
+            layout.synchronise(row)
         self.node: np.ndarray = np.rint(table[0]).astype(np.int64)
         self.position: np.ndarray = table[1:4].T.copy()
         self.direction: np.ndarray = table[4:].T.copy()

@@ -10,6 +10,7 @@ from basix_qtilde.domain.maps import Proxy, proxy_of
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import element, identify_nodal
 from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.spaces.trimmed import Adder
 
@@ -27,10 +28,10 @@ class NodalSpace:
         halo, basix_element = Halo(domain.comm, V.dofmap.index_map), V.element.basix_element
         if self.m == 1:  # Lagrange, whose DOF map DOLFINx has permuted already
             order = np.lexsort(np.round(np.asarray(basix_element.points), 8).T[::-1])
-            codes = 2 * V.dofmap.list[: domain.count, order]
+            dofs = SignedIndices.of(V.dofmap.list[: domain.count, order])
             if kind.k == domain.n:
                 self.proxy = "scalar"
-            self.layout = Layout(halo, codes)
+            self.layout = Layout(halo, dofs)
         else:
             entity_dofs = basix_element.entity_dofs
             self.layout = domain.numbering.of_dofmap(
@@ -53,6 +54,6 @@ class NodalSpace:
         layout = self.domain.numbering.trimmed(0, self.r)
         nodes = np.full(self.layout.halo.size, -1, np.int32)
         for cells in self.domain.chunks(self.points):
-            dofs = self.layout.codes[cells].reshape(len(cells), self.m, -1) >> 1
-            nodes[dofs] = layout.codes[cells, None, :] >> 1
+            dofs = self.layout.dofs[cells].reshape(len(cells), self.m, -1).indices
+            nodes[dofs] = layout.dofs[cells, None, :].indices
         return layout.halo, nodes

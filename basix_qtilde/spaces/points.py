@@ -46,7 +46,7 @@ def point_load(space: TrimmedSpace, points: np.ndarray, rates: np.ndarray) -> np
     counts = total(domain.comm, np.bincount([hit[0] for hit in found], minlength=len(points)))
     if not counts.all():
         raise ValueError(f"The well at {points[counts.argmin()].tolist()} is outside the mesh.")
-    load = np.zeros((domain.count, space.dofs))
+    load = np.zeros((domain.count, space.cell_size))
     for number, cell, reference in found:
         load[cell] += rates[number] / counts[number] * space.tabulate(reference[None])[0, 0]
     return load.ravel()

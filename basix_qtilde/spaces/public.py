@@ -13,6 +13,7 @@ from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.elements import trimmed_element
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
@@ -21,7 +22,7 @@ from basix_qtilde.spaces.trimmed import TrimmedSpace
 def _to_element(element: Any, k: int, r: int, proxy: Proxy) -> np.ndarray:
     """The element's DOFs of each sub-grid basis function."""
     points, interpolation = element.basix_element.points, element.basix_element.interpolation_matrix
-    table = reference.tabulate(k, r, points, averaged=proxy == "pressure")
+    table = reference.tabulate(k, r, points, is_pressure=proxy == "pressure")
     by_value = interpolation.reshape(len(interpolation), len(table), len(points))
     frame = reference_frame(points.shape[1], proxy)
     return np.hstack([(frame[:, c] @ by_value) @ table[c] for c in range(len(table))])
@@ -33,7 +34,9 @@ class ElementBasis:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.V, topology = V, V.mesh.topology
         count = topology.index_map(topology.dim).size_local
-        self.layout = Layout(Halo(V.mesh.comm, V.dofmap.index_map), 2 * V.dofmap.list[:count])
+        self.layout = Layout(
+            Halo(V.mesh.comm, V.dofmap.index_map), SignedIndices.of(V.dofmap.list[:count])
+        )
         if V.element.needs_dof_transformations:
             topology.create_entity_permutations()
 
@@ -78,7 +81,7 @@ class PublicSpace:
     def matrices(self, cells: np.ndarray) -> np.ndarray:
         """From sub-grid to element coefficients; shape (cells or 1, DOFs, DOFs)."""
         space, domain = self.space, self.space.domain
-        if space.averaged:
+        if space.is_pressure:
             return domain.orientation[cells, None, None] * self._matrix
         if space.proxy != "density":
             return self._matrix[None]
@@ -95,7 +98,7 @@ class PublicSpace:
         if self.space.proxy == "density":
             matrices, values = self.matrices(cells), values[..., None]
             return (np.linalg.solve(matrices, values) if back else matrices @ values)[..., 0]
-        if self.space.averaged:
+        if self.space.is_pressure:
             values = values * self.space.domain.orientation[cells, None]
         return values @ (self.inverse if back else self._matrix).T
 
@@ -112,16 +115,16 @@ class PublicSpace:
 
     def store(self, x: np.ndarray, u: fem.Function) -> None:
         """Overwrite a Function from a local sub-grid vector."""
-        for cells in self.space.domain.chunks(self.space.dofs):
+        for cells in self.space.domain.chunks(self.space.cell_size):
             values = self._convert(cells, self.space.layout.gather(x, cells), back=False)
             self.basis.write(u.x.array, cells, values)
-        self.basis.layout.settle(u.x.array)
+        self.basis.layout.synchronise(u.x.array)
 
     def vector(self, u: fem.Function) -> np.ndarray:
         """The local sub-grid vector of a Function in V."""
         values, x = local_values(u), self.space.layout.zeros()
-        for cells in self.space.domain.chunks(self.space.dofs):
+        for cells in self.space.domain.chunks(self.space.cell_size):
             self.space.layout.put(
                 x, cells, self._convert(cells, self.basis.read(values, cells), True)
             )
-        return self.space.layout.settle(x)
+        return self.space.layout.synchronise(x)

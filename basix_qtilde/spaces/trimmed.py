@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field, widen
+from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.values import widen
 from basix_qtilde.domain import assembly
 from basix_qtilde.domain.boundary import Facets, each_side, facet_grid
 from basix_qtilde.domain.layout import Layout, Mean
@@ -68,15 +69,17 @@ class TrimmedSpace:
 
     def __init__(self, domain: Domain, k: int, r: int, proxy: Proxy) -> None:
         self.domain, self.k, self.r, self.proxy = domain, k, r, proxy
-        self.m, self.averaged = math.comb(domain.n, k), proxy == "pressure"
+        self.m, self.is_pressure = math.comb(domain.n, k), proxy == "pressure"
         self.layout = domain.numbering.trimmed(k, r)
         self.halo = self.layout.halo
-        if self.averaged:
-            self.layout = Layout(self.halo, self.layout.codes + (domain.orientation < 0)[:, None])
-        self.dofs = self.layout.codes.shape[1]
+        if self.is_pressure:
+            self.layout = Layout(
+                self.halo, self.layout.dofs.flipped(domain.orientation[:, None] < 0)
+            )
+        self.cell_size = self.layout.dofs.shape[1]
 
     def tabulate(self, points: np.ndarray) -> np.ndarray:
-        return reference.tabulate(self.k, self.r, points, self.averaged)
+        return reference.tabulate(self.k, self.r, points, self.is_pressure)
 
     def _tested(self, table: np.ndarray, density: np.ndarray) -> np.ndarray:
         """Cell vectors, from a table with the weights in it and a load (cells, points or 1, m)."""
@@ -160,7 +163,7 @@ class TrimmedSpace:
         return mean.result()
 
     def _functionals(self, side: Side | None, points: int) -> Iterator[_Functionals]:
-        n, r, size = self.domain.n, self.r, self.dofs // self.m
+        n, r, size = self.domain.n, self.r, self.cell_size // self.m
         along = (line.gauss(points)[0], line.subinterval_integrals(r, points))
         across = (line.lobatto(r)[0], np.eye(r + 1))
         for component, sigma in enumerate(reference.components(n, self.k)):
@@ -183,26 +186,26 @@ class TrimmedSpace:
 
     def cell_diagonals(self, metric: Metric, rule: reference.Rule) -> np.ndarray:
         """The diagonal of each cell's mass matrix; shape (cells, DOFs)."""
-        n, diagonals = self.domain.n, np.empty((self.domain.count, self.dofs))
+        n, diagonals = self.domain.n, np.empty((self.domain.count, self.cell_size))
         table = self.tabulate(reference.grid([rule[0]] * n)) ** 2
         table *= reference.kron([rule[1]] * n)[:, None]
-        for cells in self.domain.chunks(self.dofs):
+        for cells in self.domain.chunks(self.cell_size):
             diagonals[cells] = self._tested(table, np.einsum("...ii->...i", metric[cells]))
         return diagonals
 
     def mass_diagonal(self, metric: Metric, rule: reference.Rule) -> np.ndarray:
         """The diagonal of the mass matrix, as a local vector."""
         x = self.layout.zeros()
-        np.add.at(x, self.layout.codes.ravel() >> 1, self.cell_diagonals(metric, rule).ravel())
+        self.layout.add_unsigned(x, slice(None), self.cell_diagonals(metric, rule))
         return self.halo.sum(x)
 
     def mass_matrix(self, metric: Metric, rule: reference.Rule) -> PETSc.Mat:
         """The assembled mass matrix, without the entries that are zero up to rounding."""
         parts = []
-        for cells in self.domain.chunks(max(self.dofs**2 // 16, 1)):
-            matrices, codes = self.cell_masses(metric, rule, cells), self.layout.codes[cells]
+        for cells in self.domain.chunks(max(self.cell_size**2 // 16, 1)):
+            matrices, dofs = self.cell_masses(metric, rule, cells), self.layout.dofs[cells]
             scale = 1e-7 * np.sqrt(np.einsum("cii->ci", matrices))
             matrices[np.abs(matrices) <= scale[:, :, None] * scale[:, None, :]] = 0
-            parts.append(assembly.cell_triplets(codes, codes, matrices))
+            parts.append(assembly.cell_triplets(dofs, dofs, matrices))
         local = sparse.from_triplets(parts, (self.halo.size, self.halo.size))
         return sparse.to_petsc(local, self.halo, self.halo)

@@ -14,6 +14,7 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.blocks import BlockPattern
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.metric import Metric, pull_back
+from basix_qtilde.kernels.signed_indices import SignedIndices
 
 CELLS = 7  # not a whole number of batches
 
@@ -24,19 +25,19 @@ def definite(rng, *shape):
 
 
 def random_map(rng, dofs):
-    """Signed codes, and the same gather as a matrix."""
+    """Signed indices, and the same gather as a matrix."""
     size = CELLS * dofs // 2 + dofs
     index = np.array([rng.choice(size, dofs, replace=False) for _ in range(CELLS)])
     negative = rng.integers(2, size=index.shape)
     entries = (1.0 - 2 * negative.ravel(), (np.arange(index.size), index.ravel()))
-    return (2 * index + negative).astype(np.int32), sp.csr_array(entries, shape=(index.size, size))
+    return SignedIndices.of(index, negative), sp.csr_array(entries, shape=(index.size, size))
 
 
 @pytest.mark.parametrize("r", [1, 2, 3])
 @pytest.mark.parametrize(("n", "k"), [(n, k) for n in (2, 3) for k in range(n + 1)])
 @pytest.mark.parametrize("kind", ["diagonal", "constant", "pointwise"])
 def test_cell_loops(n, k, r, kind):
-    rng, rule, averaged = (
+    rng, rule, is_pressure = (
         np.random.default_rng(0),
         line.gauss(r + 1 + (kind == "pointwise")),
         k == n,
@@ -48,34 +49,34 @@ def test_cell_loops(n, k, r, kind):
         values = definite(rng, CELLS, count, m) * (np.eye(m) if kind == "diagonal" else 1)
         metric = Metric(CELLS, count, m)
         metric[np.arange(CELLS)] = values
-        table = reference.tabulate(degree, r, points, averaged)
+        table = reference.tabulate(degree, r, points, is_pressure)
         return metric, sp.block_diag(
             [*map(sp.csr_array, reference.mass_matrices(table, weights, values))]
         )
 
-    codes, gather = random_map(rng, len(reference.dof_table(n, k, r, False)))
-    nodal_codes, nodal = random_map(rng, math.comb(n, max(k - 1, 0)) * (r + 1) ** n)
-    kernels = CellKernels(n, k, r, rule, codes, nodal_codes, averaged)
+    dofs, gather = random_map(rng, len(reference.dof_table(n, k, r, False)))
+    nodal_dofs, nodal = random_map(rng, math.comb(n, max(k - 1, 0)) * (r + 1) ** n)
+    kernels = CellKernels(n, k, r, rule, dofs, nodal_dofs, is_pressure)
     u, sigma = rng.standard_normal(gather.shape[1]), rng.standard_normal(nodal.shape[1])
-    (zeroth, operator), terms, extra = random_mass(k), {}, 0
+    (reaction, operator), terms, extra = random_mass(k), {}, 0
     if k < n:
-        terms["upper"], upper = random_mass(k + 1)
+        terms["c"], upper = random_mass(k + 1)
         d = sp.block_diag([reference.incidence(n, k, r)] * CELLS)
         operator = operator + d.T @ upper @ d
     if k > 0:
         D = sp.block_diag([reference.nodal_derivative(n, k - 1, r)] * CELLS) @ nodal
-        pairing, W = (None, sp.eye_array(D.shape[0])) if averaged else random_mass(k)
-        terms.update(sigma=sigma, pairing=pairing)
+        pairing, W = (None, sp.eye_array(D.shape[0])) if is_pressure else random_mass(k)
+        terms.update(sigma=sigma, b=pairing)
         extra, found = gather.T @ (W @ (D @ sigma)), np.zeros_like(sigma)
         kernels.adjoint(pairing, u, found)
         np.testing.assert_allclose(found, D.T @ (W @ (gather @ u)), atol=1e-10)
-        found, apart = np.zeros(codes.size), 2 * np.arange(codes.size, dtype=np.int32)
-        CellKernels(n, k, r, rule, apart.reshape(codes.shape), nodal_codes, averaged).derivative(
+        found, apart = np.zeros(D.shape[0]), SignedIndices.of(np.arange(D.shape[0]))
+        CellKernels(n, k, r, rule, apart.reshape(*dofs.shape), nodal_dofs, is_pressure).derivative(
             sigma, found
         )
         np.testing.assert_allclose(found, D @ sigma, atol=1e-12)
     y = np.zeros_like(u)
-    kernels.balance(y, u=u, zeroth=zeroth, **terms)
+    kernels.balance(y, u=u, reaction=reaction, **terms)
     np.testing.assert_allclose(y, gather.T @ (operator @ (gather @ u)) + extra, atol=1e-9)
 
 
@@ -89,8 +90,8 @@ def test_block_loops(symmetric):
     for block, size in enumerate(sizes):
         rows, negative = pattern.positions[blocks == block], rng.integers(2, size=size)
         matrix = definite(rng, size) + (not symmetric) * 0.3 * np.tri(size)
-        codes = (2 * rows + negative).astype(np.int32)[None, :, None]
-        pattern.accumulate(values, codes, np.array([0.5]), matrix[None, None])
+        dofs = SignedIndices.of(rows, negative)[None, :, None]
+        pattern.accumulate(values, dofs, np.array([0.5]), matrix[None, None])
         dense[np.ix_(rows, rows)] = 0.5 * matrix * np.outer(1 - 2 * negative, 1 - 2 * negative)
 
     def exported():

@@ -1,13 +1,16 @@
 """The boundary conditions of a Darcy problem, and the loads that they give."""
 
 from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
 import numpy as np
 
-from basix_qtilde.coefficients.field import Field, Value
+from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.values import PlainValue
 from basix_qtilde.domain.boundary import Boundary, Facets, each_side, facet_grid
+from basix_qtilde.domain.tags import Tag
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.lumped_terms import Term, boundary_term
@@ -15,6 +18,13 @@ from basix_qtilde.parallel.collective import together
 from basix_qtilde.spaces.nodal import NodalSpace
 from basix_qtilde.spaces.traces import interpolate_traces, natural_load, node_grids
 from basix_qtilde.spaces.trimmed import TrimmedSpace
+
+# One value for the whole boundary, or one for each facet tag.
+ByFacet: TypeAlias = PlainValue | Mapping[Tag, PlainValue] | None
+# The same for pairs of a transfer coefficient and an outer pressure.
+Robin: TypeAlias = (
+    tuple[PlainValue, PlainValue] | Mapping[Tag, tuple[PlainValue, PlainValue]] | None
+)
 
 
 class DarcyBoundary:
@@ -24,13 +34,14 @@ class DarcyBoundary:
         closed: The facets whose flux is given, which are all that have no other condition.
     """
 
-    def __init__(self, boundary: Boundary, pressure: Value, flux: Value, robin: Value) -> None:
+    def __init__(self, boundary: Boundary, pressure: ByFacet, flux: ByFacet, robin: Robin) -> None:
         self._domain = domain = boundary.domain
         self.closed = domain.exterior.copy()
         self._pressures: list[tuple[Facets, Field]] = []
         self._transfers: list[tuple[Facets, Field]] = []
         self.fluxes: list[tuple[Facets, Field]] = []
-        for kind, values in (("pressure", pressure), ("flux", flux), ("robin", robin)):
+        conditions: dict[str, Any] = {"pressure": pressure, "flux": flux, "robin": robin}
+        for kind, values in conditions.items():
             if not isinstance(values, Mapping):
                 values = {} if values is None else {"all": values}
             for tag, value in values.items():

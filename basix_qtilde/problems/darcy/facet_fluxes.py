@@ -26,15 +26,15 @@ class FacetFluxes:
         self._sum = reference.componentwise(domain.n, domain.n - 1, weights, ends)
         self.signs = np.where(domain.exterior, 1, domain.facet_signs).astype(np.int8)
         facets = domain.numbering.trimmed(domain.n - 1, 1)
-        codes = facets.codes.copy()
-        codes[:, domain.facet_columns] ^= self.signs != domain.facet_signs
-        self._layout = Layout(facets.halo, codes)
+        turned = np.empty(self.signs.shape, bool)
+        turned[:, domain.facet_columns] = self.signs != domain.facet_signs
+        self._layout = Layout(facets.halo, facets.dofs.flipped(turned))
 
     def values(self, sigma: np.ndarray) -> np.ndarray:
         fluxes = self._layout.zeros()
         for cells in self._operator.domain.chunks(self._sum.shape[1]):
             self._layout.put(fluxes, cells, self._nodal.gather(sigma, cells) @ self._sum.T)
-        return self._layout.settle(fluxes)
+        return self._layout.synchronise(fluxes)
 
     def vector(self, sigma: np.ndarray) -> PETSc.Vec:
         halo = self._layout.halo

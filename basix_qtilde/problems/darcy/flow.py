@@ -9,8 +9,9 @@ from dolfinx.common import Timer
 from dolfinx.mesh import Mesh, MeshTags
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes
+from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.values import Value, coefficient_shapes
 from basix_qtilde.domain.boundary import Boundary
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.domain.tags import Tag
@@ -19,7 +20,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.parallel.collective import together, total
-from basix_qtilde.problems.darcy.conditions import DarcyBoundary
+from basix_qtilde.problems.darcy.conditions import ByFacet, DarcyBoundary, Robin
 from basix_qtilde.problems.darcy.facet_fluxes import FacetFluxes
 from basix_qtilde.problems.darcy.postprocessing import postprocess
 from basix_qtilde.problems.darcy.sources import Wells, check_balance, parse_wells
@@ -71,13 +72,13 @@ class DarcyProblem:
         r: int,
         permeability: Value,
         *,
-        source: Value = None,
-        pressure: Value = None,
-        flux: Value = None,
-        robin: Value = None,
+        source: Value | None = None,
+        pressure: ByFacet = None,
+        flux: ByFacet = None,
+        robin: Robin = None,
         wells: Wells | None = None,
-        gravity: Value = None,
-        storage: Value = None,
+        gravity: Value | None = None,
+        storage: Value | None = None,
         facet_tags: MeshTags | None = None,
         cell_tags: MeshTags | None = None,
         rule: str = "symmetric",
@@ -101,11 +102,11 @@ class DarcyProblem:
 
         drag = InnerProduct("hdiv", self._permeability, inverted=True, centred=rule != "symmetric")
         plain = InnerProduct("pressure", self._scalar(1.0, "1"))
-        zeroth = None
+        reaction = None
         if self._storage:
-            zeroth = InnerProduct("pressure", self._storage, semidefinite=True)
+            reaction = InnerProduct("pressure", self._storage, semidefinite=True)
         laplacian = Laplacian(
-            domain, n, drag, plain, None, boundary.closed, zeroth, boundary.robin_terms
+            domain, n, drag, plain, None, boundary.closed, reaction, boundary.robin_terms
         )
         self._operator = Condensed(laplacian, r)
         self._wells = self._well_load(wells)
@@ -134,7 +135,11 @@ class DarcyProblem:
         return self._linear.ksp
 
     def solve(
-        self, *, source: Value = None, wells: Wells | None = None, previous: Value = None
+        self,
+        *,
+        source: Value | None = None,
+        wells: Wells | None = None,
+        previous: Value | None = None,
     ) -> tuple[fem.Function, fem.Function]:
         """New Functions for the flux and the pressure. Each call reuses the set-up.
 

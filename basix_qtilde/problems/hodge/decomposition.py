@@ -5,7 +5,7 @@ from typing import NamedTuple
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from basix_qtilde.coefficients.field import Value
+from basix_qtilde.coefficients.values import Value
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Essential, discretise
 from basix_qtilde.solvers.harmonic import HarmonicSolver
 from basix_qtilde.solvers.mass_solver import solve_mass

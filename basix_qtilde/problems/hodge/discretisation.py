@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes, field_shapes
+from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.values import Value, coefficient_shapes, field_shapes
 from basix_qtilde.domain.boundary import Boundary, Facets
 from basix_qtilde.domain.maps import Proxy, check_proxy, proxy_of
 from basix_qtilde.domain.mesh import Domain
@@ -21,7 +22,7 @@ from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.spaces.public import PublicSpace
 
-Coefficients = Sequence[Value] | None  # of σ, u and du; None stands for one
+Coefficients = Sequence[Value | None] | None  # of σ, u and du; None stands for one
 
 
 class Discretisation:
@@ -41,7 +42,7 @@ class Discretisation:
         r: int,
         essential: Facets,
         coefficients: Coefficients = None,
-        reaction: Value = None,
+        reaction: Value | None = None,
         cell_tags: MeshTags | None = None,
         proxy: str | None = None,
     ) -> None:
@@ -53,21 +54,21 @@ class Discretisation:
         coefficients = (None,) * 3 if coefficients is None else coefficients
         if not isinstance(coefficients, tuple | list) or len(coefficients) != 3:
             raise ValueError("coefficients must be a triple (a, b, c), for σ, u and du.")
-        lower, middle, upper = map(self._product, (k - 1, k, k + 1), coefficients, "abc")
-        assert middle is not None
-        self.b = None if coefficients[1] is None else middle.coefficient
-        zeroth = None
+        a, b, c = map(self._product, (k - 1, k, k + 1), coefficients, "abc")
+        assert b is not None
+        self.b = None if coefficients[1] is None else b.coefficient
+        reaction_term = None
         if reaction is not None:
             factor = Field(domain, reaction, "reaction", [()], cell_tags, default=0.0)
-            zeroth = InnerProduct(middle.proxy, middle.coefficient, middle.inverted, factor=factor)
-        self.operator = Condensed(Laplacian(domain, k, lower, middle, upper, essential, zeroth), r)
+            reaction_term = InnerProduct(b.proxy, b.coefficient, b.inverted, factor=factor)
+        self.operator = Condensed(Laplacian(domain, k, a, b, c, essential, reaction_term), r)
 
     def proxy(self, degree: int) -> Proxy:
         if degree == self.k == self.domain.n:
             return "pressure"
         return proxy_of(self.domain.n, degree, self._choice)
 
-    def _product(self, degree: int, value: Value, letter: str) -> InnerProduct | None:
+    def _product(self, degree: int, value: Value | None, letter: str) -> InnerProduct | None:
         if not 0 <= degree <= self.domain.n:
             if value is not None:
                 raise ValueError(f"For k = {self.k} there is no coefficient {letter}: pass None.")
@@ -87,7 +88,7 @@ class Discretisation:
     def load(self, f: Field) -> np.ndarray:
         """The owned, free entries of ⟨b f, v⟩."""
         operator = self.operator
-        load = operator.space.load(f, self.r + 2, None if operator.space.averaged else self.b)
+        load = operator.space.load(f, self.r + 2, None if operator.space.is_pressure else self.b)
         return load[: operator.halo.owned] * operator.free()
 
     @functools.cached_property
@@ -97,12 +98,15 @@ class Discretisation:
     def function(self, owned: np.ndarray, name: str) -> fem.Function:
         """The Function u of a vector of unknowns."""
         operator, space = self.operator, self.operator.space
-        if self.b and space.averaged:  # project w / b, cell by cell
+        if self.b and space.is_pressure:  # project w / b, cell by cell
             plain = InnerProduct("pressure", Field(self.domain, 1.0, "1", [()]))
             rule = line.gauss(self.r + 2)
-            metric, owned = plain.metric(rule[0], 1), operator.mass(owned).reshape(-1, space.dofs)
+            metric, owned = (
+                plain.metric(rule[0], 1),
+                operator.mass(owned).reshape(-1, space.cell_size),
+            )
             with together(self.domain.comm):
-                for cells in self.domain.chunks(space.dofs**2):
+                for cells in self.domain.chunks(space.cell_size**2):
                     masses = space.cell_masses(metric, rule, cells)
                     owned[cells] = np.linalg.solve(masses, owned[cells, :, None])[..., 0]
         return self.public.function(operator.halo.extend(owned.ravel()), name)

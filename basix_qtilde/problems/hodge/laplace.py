@@ -8,7 +8,8 @@ from dolfinx.common import Timer
 from dolfinx.mesh import Mesh, MeshTags
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field, Value
+from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.values import Value
 from basix_qtilde.domain.boundary import Boundary, Facets
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.tags import Tag, tag_list
@@ -66,7 +67,7 @@ class HodgeLaplaceProblem:
         natural: Conditions = None,
         facet_tags: MeshTags | None = None,
         coefficients: Coefficients = None,
-        reaction: Value = None,
+        reaction: Value | None = None,
         cell_tags: MeshTags | None = None,
         proxy: str | None = None,
         petsc_options: PetscOptions = None,
@@ -106,7 +107,9 @@ class HodgeLaplaceProblem:
         """The KSP. Its vectors are in an internal basis, not in that of u."""
         return self._linear.ksp
 
-    def solve(self, f: Value = None) -> tuple[fem.Function | None, fem.Function, fem.Function]:
+    def solve(
+        self, f: Value | None = None
+    ) -> tuple[fem.Function | None, fem.Function, fem.Function]:
         """New Functions σ, u and p; σ is None for k = 0.
 
         Each call reads the current values of f and the boundary data, and reuses the set-up.
@@ -121,11 +124,11 @@ class HodgeLaplaceProblem:
         field = self._f if f is None else discrete.field(f, "f", discrete.k)
         with Timer("qtilde: right-hand side"):
             u, lifted = self._essential_u(), self._lifted_sigma()
-            b = discrete.load(field) + self._natural_du()
+            load = discrete.load(field) + self._natural_du()
             if self._data:
-                b -= operator.balance(self._sigma(u, lifted), u)
+                load -= operator.balance(self._sigma(u, lifted), u)
         self._f, before = field, self._linear.iterations
-        x, p = self._solver.solve(b)
+        x, p = self._solver.solve(load)
         self.iterations = self._linear.iterations - before
         with Timer("qtilde: recovery"):
             x += u[: operator.halo.owned]
@@ -161,12 +164,10 @@ class HodgeLaplaceProblem:
         )
 
     def _natural_du(self) -> np.ndarray:
-        operator, upper = self._discrete.operator, self._discrete.operator.laplacian.upper
+        operator, c = self._discrete.operator, self._discrete.operator.laplacian.c
         load = operator.space.layout.zeros()
         for facets, field in self._data.get(("natural", "du"), []):
-            assert upper is not None
+            assert c is not None
             add, points = operator.space.adder(load), operator.r + 2
-            operator.space.add_boundary_load(
-                add, field, upper.proxy, facets, points, upper.coefficient
-            )
+            operator.space.add_boundary_load(add, field, c.proxy, facets, points, c.coefficient)
         return operator.halo.reverse(load)[: operator.halo.owned] * operator.free()

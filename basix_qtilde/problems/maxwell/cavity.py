@@ -4,8 +4,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from basix_qtilde.coefficients.field import Field, Value, widen
+from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.values import Value, widen
 from basix_qtilde.domain import topology
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
@@ -32,14 +33,14 @@ def _laplacian(medium: Medium) -> Laplacian:
     """The Hodge Laplacian on 2-forms with E as σ. Its exact modes are the cavity's."""
     domain = medium.domain
     if domain.n == 2:  # the unknown is H = B / μ
-        middle, upper = InnerProduct("pressure", medium.mu), None
+        b, c = InnerProduct("pressure", medium.mu), None
     else:  # any weight on div B would do; this one suits the preconditioner
         weight = 1 / (_typical(medium.epsilon) * _typical(medium.mu) ** 2)
-        middle, upper = (
+        b, c = (
             medium.magnetic,
             InnerProduct("density", Field(domain, weight, "weight", [()])),
         )
-    return Laplacian(domain, 2, medium.electric, middle, upper, medium.conducting)
+    return Laplacian(domain, 2, medium.electric, b, c, medium.conducting)
 
 
 def maxwell_eigenmodes(

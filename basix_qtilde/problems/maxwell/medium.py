@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes, widen
+from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.values import Value, coefficient_shapes, widen
 from basix_qtilde.domain.boundary import Boundary
 from basix_qtilde.domain.maps import proxy_of
 from basix_qtilde.domain.mesh import Domain

@@ -5,15 +5,18 @@ import math
 from collections.abc import Callable
 from decimal import ROUND_DOWN, Context
 from numbers import Integral, Real
+from typing import TypeGuard
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
 
-from basix_qtilde.coefficients.field import Field, Value, coefficient_shapes, field_shapes
+from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.values import Value, coefficient_shapes, field_shapes
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.wave import WaveOperator, axpy
 from basix_qtilde.parallel.collective import anywhere, together
@@ -59,12 +62,12 @@ class MaxwellSolver:
         *,
         permittivity: Value = 1.0,
         permeability: Value = 1.0,
-        conductivity: Value = None,
-        current: Value = None,
+        conductivity: Value | None = None,
+        current: Value | None = None,
         waveform: Callable[[float], float] | None = None,
         time: fem.Constant | None = None,
-        E: Value = None,
-        B: Value = None,
+        E: Value | None = None,
+        B: Value | None = None,
         magnetic: Walls = None,
         absorbing: Walls = None,
         facet_tags: MeshTags | None = None,
@@ -267,7 +270,7 @@ class MaxwellSolver:
         return (wave.electric_product(e, self._e) + wave.magnetic_product(b, self._b)) / 2
 
 
-def _same_space(value: Value, field: fem.Function) -> bool:
+def _same_space(value: object, field: fem.Function) -> TypeGuard[fem.Function]:
     return (
         isinstance(value, fem.Function)
         and value.function_space.mesh is field.function_space.mesh
@@ -276,7 +279,7 @@ def _same_space(value: Value, field: fem.Function) -> bool:
     )
 
 
-def _takes_time(value: Value) -> bool:
+def _takes_time(value: object) -> TypeGuard[Callable[[np.ndarray, float], ArrayLike]]:
     if not callable(value) or isinstance(value, ufl.core.expr.Expr):
         return False
     try:

@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field, field_shapes
+from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.values import field_shapes
 from basix_qtilde.domain import assembly
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
@@ -13,7 +14,7 @@ from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import scalar_multigrid
-from basix_qtilde.solvers.system import System
+from basix_qtilde.solvers.system import Sizes, System
 
 _LARGEST_FACTORED = {2: 50_000, 3: 4_000}  # coarse unknowns, by dimension
 
@@ -36,7 +37,7 @@ def attach_constants(matrix: PETSc.Mat, operator: Condensed) -> None:
     for unit in np.eye(space.m).reshape(space.m, *field_shapes(space.m)[0]):
         field = Field(operator.domain, unit, "constant", field_shapes(space.m))
         values = (
-            np.ones(space.halo.size) if space.averaged else space.interpolate([(None, field)], 2)
+            np.ones(space.halo.size) if space.is_pressure else space.interpolate([(None, field)], 2)
         )
         vector = sparse.wrap(values[: space.halo.owned], space.halo).copy()
         for other in basis:
@@ -51,7 +52,7 @@ def _degree(operator: Condensed) -> int:
 
     Time depends little on it, since the iterations fall as it rises.
     """
-    metric, stretch = operator.pairing if operator.k else operator.upper, 1.0
+    metric, stretch = operator.pairing if operator.k else operator.c, 1.0
     assert metric is not None
     for cells in operator.domain.chunks(metric.values.shape[1]):
         eigenvalues = np.linalg.eigvalsh(metric[cells].mean(axis=1))
@@ -70,7 +71,7 @@ def configure(
     """
     operator = system.operator
     coarse = Condensed(operator.laplacian, 1, line.lobatto(1))
-    matrix = coarse.assemble(System(coarse).extra(), shift)
+    matrix = coarse.assemble(System.of(coarse, Sizes(coarse)).ties(), shift)
     matrix.scale(system.scale)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     scalar_multigrid.set_levels(pc, [fine, matrix], [_interpolation(operator, coarse)])

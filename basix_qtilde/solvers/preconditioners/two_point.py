@@ -33,12 +33,12 @@ class TwoPointMatrix:
         along = np.diff(nodes)[:, None] * ends * weights / 2
         average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1)).toarray()
         self.faces = domain.numbering.trimmed(domain.n - 1, r)
-        diagonal, codes = operator.inverse.diagonal, operator.inverse.layout.codes
+        diagonal, nodal = operator.inverse.diagonal, operator.inverse.layout.dofs
         self.conductance = self.faces.zeros()
-        for cells in domain.slices(codes.shape[1]):
-            entries = diagonal.take(codes[cells] >> 1)
-            self.conductance[self.faces.codes[cells] >> 1] = entries @ average.T
-        self.faces.settle(self.conductance)
+        for cells in domain.slices(nodal.shape[1]):
+            entries = diagonal.take(nodal[cells].indices)
+            self.conductance[self.faces.dofs[cells].indices] = entries @ average.T
+        self.faces.synchronise(self.conductance)
 
     def is_even(self) -> bool:
         """Whether each cell's conductances are nearly those of a cube with a scalar coefficient.
@@ -54,7 +54,7 @@ class TwoPointMatrix:
         per_cube = 1 / cube.sum(axis=1)[:, None]
 
         def uneven(cells: slice) -> bool:
-            ratios = self.conductance.take(self.faces.codes[cells].T >> 1) * per_cube
+            ratios = self.conductance.take(self.faces.dofs[cells].indices.T) * per_cube
             lowest = np.where(ratios > 0, ratios, np.inf).min(axis=0)
             return bool((ratios.max(axis=0) > _EVEN * lowest).any())
 
@@ -64,8 +64,9 @@ class TwoPointMatrix:
         """The matrix times ``scale``, with this added to its diagonal."""
         operator, halo, faces = self.operator, self.operator.halo, self.faces
         incidence = abs(reference.incidence(operator.domain.n, operator.domain.n - 1, operator.r))
-        around = faces.codes.take(incidence.indices, axis=1).reshape(-1, 2 * operator.domain.n)
-        around >>= 1
+        around = faces.dofs.take(incidence.indices, axis=1).indices.reshape(
+            -1, 2 * operator.domain.n
+        )
         own = halo.start + np.arange(halo.owned)
         # The indices of the sub-cells at a face add up, so each can subtract its own.
         sums = faces.zeros()
@@ -92,7 +93,10 @@ def _cell_level(
     operator: Condensed, matrix: PETSc.Mat, diagonal: np.ndarray
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The two-point matrix of the mesh itself, and the interpolation from it."""
-    cells, width = operator.domain.numbering.trimmed(operator.domain.n, 1).halo, operator.space.dofs
+    cells, width = (
+        operator.domain.numbering.trimmed(operator.domain.n, 1).halo,
+        operator.space.cell_size,
+    )
     rows = np.arange(operator.halo.owned + 1)
     shape = (operator.halo.owned, cells.index_map.size_global)
     ones = sp.csr_array((np.ones(shape[0]), cells.start + rows[:-1] // width, rows), shape=shape)
@@ -107,9 +111,9 @@ def _cell_level(
 
 def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat) -> None:
     """Give the KSP the two-point matrix, and multigrid on it."""
-    operator, diagonal = system.operator, system.extra()
-    if operator.zeroth:
-        diagonal += operator.mass(np.ones(len(diagonal)), operator.zeroth)
+    operator, diagonal = system.operator, system.ties()
+    if operator.reaction:
+        diagonal += operator.mass(np.ones(len(diagonal)), operator.reaction)
     diagonal *= system.scale
     network = TwoPointMatrix(operator)
     matrices, interpolations = [network.assemble(diagonal, system.scale)], []

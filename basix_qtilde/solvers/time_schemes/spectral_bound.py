@@ -5,7 +5,8 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field, field_shapes
+from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.values import field_shapes
 from basix_qtilde.operators.wave import WaveOperator
 from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers.shell import Operator, Shell

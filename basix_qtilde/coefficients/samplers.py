@@ -1,0 +1,98 @@
+"""How each form of value is sampled at reference points of the cells."""
+
+import sys
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+
+from basix_qtilde.coefficients.values import (
+    Accepted,
+    PointFunction,
+    Shape,
+    check_shape,
+    is_cellwise,
+)
+from basix_qtilde.domain.maps import Side
+from basix_qtilde.domain.mesh import Grid
+
+# From cells, and which of the prepared grids, to values of shape (cells, points or 1, *shape).
+Sampler = Callable[[np.ndarray, int], np.ndarray]
+
+
+def sampler_of(
+    value: Accepted,
+    name: str,
+    shapes: Sequence[Shape],
+    grids: Sequence[Grid],
+    sides: Sequence[Side] | None,
+) -> Sampler:
+    """Collective, since FFCx may compile. The sampler is not, and reads the current values."""
+    if isinstance(value, np.ndarray | fem.Constant):
+        array = value.value if isinstance(value, fem.Constant) else value
+        return lambda cells, _: np.broadcast_to(array, (len(cells), 1, *array.shape))
+    if isinstance(value, fem.Function) and is_cellwise(value):
+        table, dofs = value.x.array.reshape(-1, 1, *value.ufl_shape), value.function_space.dofmap
+        return lambda cells, _: table[dofs.list[cells, 0]]
+    if isinstance(value, Expr):
+        return _compile(value, name, grids, sides)
+    return lambda cells, grid: _call(value, name, shapes, grids[grid].positions(cells))
+
+
+def _compile(
+    value: Expr, name: str, grids: Sequence[Grid], sides: Sequence[Side] | None
+) -> Sampler:
+    """One Expression serves all the grids, since each compilation takes long."""
+    mesh, n = grids[0].domain.mesh, grids[0].domain.n
+    reference_normal = fem.Constant(mesh, np.zeros(n))
+    if extract_type(value, ufl.FacetNormal):
+        if not sides:
+            raise ValueError(f"{name} uses FacetNormal, but it is needed inside cells.")
+        normal = ufl.JacobianInverse(mesh).T * reference_normal
+        value = ufl.replace(value, {ufl.FacetNormal(mesh): normal / ufl.sqrt(normal**2)})
+    points = np.concatenate([grid.points for grid in grids])
+    ends = np.cumsum([0, *(len(grid.points) for grid in grids)])
+    # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.
+    with np.printoptions(threshold=sys.maxsize, precision=17):
+        exact = {"table_rtol": 1e-14, "table_atol": 1e-14}
+        expression = fem.Expression(value, points, mesh.comm, exact, dtype=np.float64)
+    spaces = [function.function_space for function in extract_type(value, ufl.Coefficient)]
+    if any(space.element.needs_dof_transformations for space in spaces):
+        mesh.topology.create_entity_permutations()  # collective, so not left to the evaluation
+
+    def sample(cells: np.ndarray, grid: int) -> np.ndarray:
+        if sides:
+            side = sides[grid]
+            reference_normal.value[:] = side.outward * np.eye(n)[side.axis]
+        values = expression.eval(mesh, cells.astype(np.int32))
+        return values.reshape(len(cells), -1, *value.ufl_shape)[:, ends[grid] : ends[grid + 1]]
+
+    return sample
+
+
+def _call(function: PointFunction, name: str, shapes: Sequence[Shape], x: np.ndarray) -> np.ndarray:
+    count = x[0].size
+    values = _stack(function(x.reshape(3, count)), count)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return real numbers, not {values.dtype}.")
+    shape = values.shape[:-1]
+    for allowed in shapes:  # DOLFINx's callables return tensors flattened
+        if shape == (np.prod(allowed),):
+            shape = allowed
+    check_shape(shape, name, shapes)
+    values = values.reshape(*shape, *x.shape[1:]).astype(float, copy=False)
+    return np.moveaxis(values, (-2, -1), (0, 1))
+
+
+def _stack(values: ArrayLike, count: int) -> np.ndarray:
+    """What a callable returned, with constants spread over the points; shape (..., count)."""
+    if isinstance(values, list | tuple):
+        return np.stack([_stack(item, count) for item in values])
+    array = np.asarray(values)
+    if array.shape[-1:] == (count,):
+        return array
+    return np.broadcast_to(array[..., None], (*array.shape, count))
