@@ -10,7 +10,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 # MPICH and Open MPI both honour MPIEXEC_TIMEOUT, and macOS has no timeout(1).
 demo:
@@ -18,8 +18,11 @@ demo:
 
 # The MPI runs need both cores, so they come after the others. ARGS makes a choice of its own.
 test:
-	$(WITH) test python -m pytest -n 2 --dist loadfile $(or $(ARGS),--ignore tests/test_mpi.py)
+	$(WITH) test python -m pytest -n 2 --dist loadfile -m 'not slow' $(or $(ARGS),--ignore tests/test_mpi.py)
 	$(if $(ARGS),,$(WITH) test python -m pytest tests/test_mpi.py)
+
+test-slow:
+	$(WITH) test python -m pytest -m slow $(ARGS)
 
 lint:
 	$(WITH) lint python -m ruff check .

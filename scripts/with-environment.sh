@@ -84,6 +84,8 @@ use_wheels() {
     "$base" -m venv "$environment"
 }
 
+# FFCx would take an empty CC for the name of a compiler.
+[[ ${CC:-} == *[^[:space:]]* ]] || unset CC
 compiler=${CC:-cc}
 command -v "${compiler%% *}" >/dev/null ||
     fail "Found no C compiler '$compiler'. Install one (apt install gcc libc6-dev), or set CC."

@@ -4,6 +4,7 @@ import re
 import sys
 
 import pytest
+
 from processes import ROOT, run
 
 # Two ranks run all but the longest convergence studies. Three ranks share two cores on a small
@@ -11,12 +12,21 @@ from processes import ROOT, run
 SELECTIONS = {
     2: "not (order_r_with_a_current or order_r_without or dealii or order_in_time)",
     3: "saddle_point or ranks or its_inverse or each_node or mass_balance or closed_pieces"
-    " or wells or rough_field or mixed_conditions or failed_call or read_mesh or write",
+    " or wells or rough_field or mixed_conditions or failed_call or read_mesh or write"
+    " or options or without_mumps or across_seals or moved_mesh or every_problem",
 }
 
 
 @pytest.mark.parametrize("ranks", SELECTIONS)
 def test_on_several_ranks(ranks):
-    arguments = ["-q", "-p", "no:cacheprovider", "-m", "parallel", "-k", SELECTIONS[ranks]]
+    arguments = [
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-m",
+        "parallel and not slow",
+        "-k",
+        SELECTIONS[ranks],
+    ]
     output = run(sys.executable, "-m", "pytest", *arguments, ranks=ranks, cwd=ROOT, timeout=900)
     assert len(re.findall(r"\d+ passed", output)) == ranks

@@ -6,10 +6,20 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from dolfinx.mesh import MeshTags
+from ufl.core.expr import Expr
 
 from basix_qtilde.coefficients.jumps import may_jump, one_sided_sampler
 from basix_qtilde.coefficients.samplers import Sampler, sampler_of
-from basix_qtilde.coefficients.values import PlainValue, Shape, Value, accept, is_cellwise, widen
+from basix_qtilde.coefficients.values import (
+    PlainValue,
+    Shape,
+    Value,
+    accept,
+    frozen,
+    is_cellwise,
+    joined,
+    with_third_axis,
+)
 from basix_qtilde.domain.maps import Side
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.domain.tags import check_tags
@@ -17,7 +27,7 @@ from basix_qtilde.parallel.collective import together
 
 
 class Field:
-    """A user's coefficient or datum. Each sample reads its current values.
+    """A user's coefficient or datum. Each sample reads its current values, but see `snapshot`.
 
     Args:
         name: What to call it in errors.
@@ -42,13 +52,14 @@ class Field:
     ) -> None:
         self.domain, self.name, self.advice, self._shapes = domain, name, advice, shapes
         self._parts: list[Field] = []
-        self._offset = 0.0
+        self._offset, self._three_axes = 0.0, domain.mesh.geometry.dim != domain.n
+        self._prepared: dict[tuple, Sampler] = {}
         if isinstance(value, Mapping):
             self._split_by_tag(value, cell_tags, default)
             self.cellwise: bool = all(part.cellwise for part in self._parts)
             return
         with together(domain.comm):
-            self._value = accept(domain, value, name, shapes)
+            self._value = accept(domain, value, name, self._given_shapes)
         self.cellwise = is_cellwise(self._value)
 
     def _split_by_tag(
@@ -83,11 +94,55 @@ class Field:
             f"{self.name} is {fault} in {where}: it is {value.tolist()}.{self.advice}"
         )
 
+    @property
+    def _given_shapes(self) -> Sequence[Shape]:
+        return with_third_axis(self._shapes) if self._three_axes else self._shapes
+
     def minus(self, offset: float) -> "Field":
         """This field less a number, which is taken off before any sum can lose digits to it."""
         shifted = copy.copy(self)
-        shifted._offset, shifted._parts = offset, [part.minus(offset) for part in self._parts]
+        shifted._offset = offset
         return shifted
+
+    def snapshot(self) -> "Field":
+        """This field as it is now, whatever later happens to its Constants and Functions.
+
+        A callable cannot be copied, so `record` the samples of it that will be needed later.
+        """
+        fixed = copy.copy(self)
+        fixed._prepared, fixed._parts = {}, [part.snapshot() for part in self._parts]
+        if not self._parts:
+            fixed._value = frozen(self._value)
+        return fixed
+
+    def _is_callable(self) -> bool:
+        if self._parts:
+            return any(part._is_callable() for part in self._parts)
+        return not isinstance(self._value, np.ndarray | Expr)
+
+    def record(
+        self,
+        grids: Sequence[Grid],
+        sides: Sequence[Side] | None = None,
+        one_sided: bool = False,
+        cells: np.ndarray | None = None,
+    ) -> None:
+        """Sample a callable now, for every later `sampler` with these arguments. Collective.
+
+        Args:
+            cells: Those that will be asked for, ascending; all by default.
+        """
+        if not self._is_callable():
+            return
+        chosen = np.arange(self.domain.count) if cells is None else cells
+        read, tables = self._reader(grids, sides, one_sided), []
+        with together(self.domain.comm):
+            for number, grid in enumerate(grids if len(chosen) else []):
+                chunks = self.domain.chunks(len(grid.points), chosen)
+                tables.append(joined([_compressed(read(chunk, number)) for chunk in chunks]))
+        self._prepared[_key(grids, sides, one_sided)] = lambda cells, grid: tables[grid][
+            np.searchsorted(chosen, cells)
+        ]
 
     def sampler(
         self, grids: Sequence[Grid], sides: Sequence[Side] | None = None, one_sided: bool = False
@@ -98,16 +153,12 @@ class Field:
             sides: The facet that each grid lies on, which gives ``ufl.FacetNormal`` a meaning.
             one_sided: Whether points on a cell's boundary must see that cell's side of a jump.
         """
-        if self._parts:
-            return self._merge([part.sampler(grids, sides, one_sided) for part in self._parts])
-        prepare = functools.partial(sampler_of, self._value, self.name, self._shapes)
-        if one_sided and may_jump(self._value):
-            read = one_sided_sampler(prepare, grids, sides)
-        else:
-            read = prepare(grids, sides)
+        read = self._reader(grids, sides, one_sided)
 
         def sample(cells: np.ndarray, grid: int) -> np.ndarray:
             values = read(cells, grid)
+            if self._three_axes:
+                values = values[:, :, *[slice(2)] * (values.ndim - 2)]
             if not np.isfinite(values).all():
                 cell, point = np.argwhere(~np.isfinite(values))[0, :2]
                 raise self.reject(cells[cell], values[cell, point], "NaN or infinite")
@@ -115,14 +166,38 @@ class Field:
 
         return sample
 
-    def _merge(self, samplers: list[Sampler]) -> Sampler:
-        def sample(cells: np.ndarray, grid: int) -> np.ndarray:
-            parts = self._part_of[cells]
-            found = {part: samplers[part](cells[parts == part], grid) for part in np.unique(parts)}
-            shape = max((values.shape[2:] for values in found.values()), key=len)
-            merged = np.empty((len(cells), max(v.shape[1] for v in found.values()), *shape))
-            for part, values in found.items():
-                merged[parts == part] = widen(values, shape)
-            return merged
+    def _reader(
+        self, grids: Sequence[Grid], sides: Sequence[Side] | None, one_sided: bool
+    ) -> Sampler:
+        """It is kept for the next call, so it must not refer to this field and make a cycle."""
+        key = _key(grids, sides, one_sided)
+        if key in self._prepared:
+            return self._prepared[key]
+        if self._parts:
+            samplers = [part.sampler(grids, sides, one_sided) for part in self._parts]
+            read: Sampler = functools.partial(_merge, self._part_of, samplers)
+        else:
+            prepare = functools.partial(sampler_of, self._value, self.name, self._given_shapes)
+            jumps = one_sided and may_jump(self._value)
+            read = one_sided_sampler(prepare, grids, sides) if jumps else prepare(grids, sides)
+        return self._prepared.setdefault(key, read)
 
-        return sample
+
+def _key(grids: Sequence[Grid], sides: Sequence[Side] | None, one_sided: bool) -> tuple:
+    return (*(grid.points.tobytes() for grid in grids), *(sides or []), bool(one_sided))
+
+
+def _compressed(values: np.ndarray) -> np.ndarray:
+    """A copy of samples, with one value a cell if that is all there is."""
+    return (values[:, :1] if (values == values[:, :1]).all() else values).copy()
+
+
+def _merge(
+    part_of: np.ndarray, samplers: list[Sampler], cells: np.ndarray, grid: int
+) -> np.ndarray:
+    """Sample each cell with the sampler of its part."""
+    parts = part_of[cells]
+    found = joined([samplers[part](cells[parts == part], grid) for part in np.unique(parts)])
+    merged = np.empty_like(found)
+    merged[np.argsort(parts, kind="stable")] = found
+    return merged

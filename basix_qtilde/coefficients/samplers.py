@@ -2,10 +2,12 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
@@ -19,9 +21,13 @@ from basix_qtilde.coefficients.values import (
 )
 from basix_qtilde.domain.maps import Side
 from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.kernels import build
 
 # From cells, and which of the prepared grids, to values of shape (cells, points or 1, *shape).
 Sampler = Callable[[np.ndarray, int], np.ndarray]
+
+# With as many points as a value has entries, a constant could pass for one number a point.
+_FEWEST_POINTS = 10
 
 
 def sampler_of(
@@ -43,6 +49,20 @@ def sampler_of(
     return lambda cells, grid: _call(value, name, shapes, grids[grid].positions(cells))
 
 
+def compile_expression(
+    value: Expr, points: np.ndarray, mesh: Mesh, dtype: Any = np.float64
+) -> fem.Expression:
+    """An Expression at exactly these reference points. Collective, and its evaluation is not."""
+    # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.
+    with np.printoptions(threshold=sys.maxsize, precision=17), build.default_compiler():
+        exact = {"table_rtol": 1e-14, "table_atol": 1e-14}
+        expression = fem.Expression(value, points, mesh.comm, exact, dtype=dtype)
+    spaces = [function.function_space for function in extract_type(value, ufl.Coefficient)]
+    if any(space.element.needs_dof_transformations for space in spaces):
+        mesh.topology.create_entity_permutations()
+    return expression
+
+
 def _compile(
     value: Expr, name: str, grids: Sequence[Grid], sides: Sequence[Side] | None
 ) -> Sampler:
@@ -56,13 +76,7 @@ def _compile(
         value = ufl.replace(value, {ufl.FacetNormal(mesh): normal / ufl.sqrt(normal**2)})
     points = np.concatenate([grid.points for grid in grids])
     ends = np.cumsum([0, *(len(grid.points) for grid in grids)])
-    # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.
-    with np.printoptions(threshold=sys.maxsize, precision=17):
-        exact = {"table_rtol": 1e-14, "table_atol": 1e-14}
-        expression = fem.Expression(value, points, mesh.comm, exact, dtype=np.float64)
-    spaces = [function.function_space for function in extract_type(value, ufl.Coefficient)]
-    if any(space.element.needs_dof_transformations for space in spaces):
-        mesh.topology.create_entity_permutations()  # collective, so not left to the evaluation
+    expression = compile_expression(value, points, mesh)
 
     def sample(cells: np.ndarray, grid: int) -> np.ndarray:
         if sides:
@@ -75,8 +89,10 @@ def _compile(
 
 
 def _call(function: PointFunction, name: str, shapes: Sequence[Shape], x: np.ndarray) -> np.ndarray:
-    count = x[0].size
-    values = _stack(function(x.reshape(3, count)), count)
+    count, points = x[0].size, x.reshape(3, -1)
+    if count < _FEWEST_POINTS:
+        points = np.tile(points, _FEWEST_POINTS)
+    values = _stack(function(points), points.shape[1])[..., :count]
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} must return real numbers, not {values.dtype}.")
     shape = values.shape[:-1]

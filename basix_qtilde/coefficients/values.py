@@ -96,3 +96,32 @@ def is_cellwise(value: Accepted) -> bool:
         and space.dofmap.list.shape[1] == 1
         and value.x.array.dtype == np.float64
     )
+
+
+def frozen(value: Accepted) -> Accepted:
+    """The value with copies of the Constants and Functions that it holds."""
+    if not isinstance(value, Expr):
+        return value
+    copies: dict[Expr, Expr] = {}
+    # In their own order, which is part of the name under which FFCx caches an expression.
+    for constant in sorted(extract_type(value, fem.Constant), key=lambda each: each.count()):
+        copies[constant] = fem.Constant(constant.ufl_domain(), constant.value.copy())
+    for function in sorted(extract_type(value, fem.Function), key=lambda each: each.count()):
+        copies[function] = function.copy()
+    if value in copies:
+        return copies[value]
+    return ufl.replace(value, copies) if copies else value
+
+
+def with_third_axis(shapes: Sequence[Shape]) -> list[Shape]:
+    """On a flat mesh with three coordinates, a vector or a tensor may have three as well."""
+    return [*shapes, *((3,) * len(shape) for shape in shapes if shape)]
+
+
+def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Samples on several sets of cells, as one array of the widest shape among them."""
+    shape = max((part.shape[2:] for part in parts), key=len)
+    points = max(part.shape[1] for part in parts)
+    return np.concatenate(
+        [np.broadcast_to(widen(part, shape), (len(part), points, *shape)) for part in parts]
+    )

@@ -12,10 +12,11 @@ from petsc4py import PETSc
 
 from basix_qtilde.domain.maps import Maps, Side, cofactors_of
 from basix_qtilde.domain.numbering import Numbering, reference_entities
+from basix_qtilde.elements.recognition import require_flat
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, reference
-from basix_qtilde.parallel.collective import anywhere, together, total
-from basix_qtilde.parallel.lifetimes import lasting
+from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.parallel.lifetimes import free_dropped, lasting
 
 _CHUNK_POINTS = 2**15  # so that the arrays of one chunk stay in cache
 
@@ -30,11 +31,6 @@ def _check(mesh: Mesh) -> None:
             "The mesh must consist of quadrilaterals alone or of hexahedra alone, "
             f"but it has {' and '.join(names)} cells."
         )
-    if mesh.geometry.dim != n:
-        raise ValueError(
-            f"The mesh is {n}-dimensional but embedded in {mesh.geometry.dim} dimensions. "
-            f"If it is flat, create it with gdim={n}."
-        )
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The mesh is in {mesh.geometry.x.dtype}; the operators need float64.")
     if PETSc.ScalarType != np.float64:
@@ -43,6 +39,8 @@ def _check(mesh: Mesh) -> None:
         )
     if mesh.topology.index_map(n).size_global == 0:
         raise ValueError("The mesh has no cells.")
+    if mesh.geometry.dim != n:
+        require_flat(mesh)
 
 
 class Domain:
@@ -59,6 +57,7 @@ class Domain:
     def __init__(self, mesh: Mesh) -> None:
         _check(mesh)
         self.mesh, self.comm, self.n = mesh, lasting(mesh.comm), mesh.topology.dim
+        free_dropped(self.comm)
         self.count: int = mesh.topology.index_map(self.n).size_local
         self.numbering = Numbering(mesh)
         self.element = cast(Any, mesh.ufl_domain()).ufl_coordinate_element().basix_element
@@ -68,7 +67,9 @@ class Domain:
             for axis in range(self.n)
             if not (facet[0] ^ facet[-1]) >> axis & 1
         ]
-        self._x = np.ascontiguousarray(mesh.geometry.x[:, : self.n].T)
+        self._x = mesh.geometry.x[:, : self.n].T.copy()
+        # The z of a 2D mesh, which may have three coordinates.
+        self.height = float(mesh.geometry.x[0, 2]) if self.n == 2 and self.count else 0.0
         self._nodes = mesh.geometry.dofmaps[0]
         self.affine = not anywhere(self.comm, not self._all_affine())
         self.orientation = np.ones(self.count, np.int8)
@@ -108,19 +109,24 @@ class Domain:
         self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return float(np.linalg.norm(bounds.sum(axis=0)))
 
-    def twist(self) -> float:
-        """How far the cells' faces are from parallelograms, in cell widths; root mean square."""
-        corners = Grid.tensor(self, np.array([0.0, 1.0]))
-        sums = np.array([0.0, self.count])
-        for cells in self.chunks(2**self.n):
-            jacobians = corners.jacobians(cells)
-            centre = jacobians.mean(axis=3)
-            cofactors, determinant = cofactors_of(centre)
-            change = np.einsum(
-                "iac,ibcp->abcp", cofactors / determinant, jacobians - centre[..., None]
+    @functools.cached_property
+    def resolution(self) -> float:
+        """The largest share of a cell's width that one rounding of a coordinate amounts to."""
+        centre, worst = Grid.tensor(self, np.array([0.5])), 0.0
+        reach = np.abs(self._x).max(axis=1, initial=0)
+        for cells in self.chunks(self.element.dim):
+            cofactors, determinant = cofactors_of(centre.jacobians(cells))
+            worst = max(worst, np.tensordot(reach, np.abs(cofactors / determinant), 1).max())
+        return float(np.finfo(float).eps * self.comm.allreduce(worst, MPI.MAX))
+
+    def resume(self) -> None:
+        """Begin a later call on what was set up with this domain. Collective."""
+        free_dropped(self.comm)
+        if anywhere(self.comm, not np.array_equal(self.mesh.geometry.x[:, : self.n].T, self._x)):
+            raise RuntimeError(
+                "The mesh has moved since the set-up, which holds its old coordinates. Move it "
+                "back, or set up again."
             )
-            sums[0] += 4 * (change**2).mean(axis=3).sum() / (self.n * (self.n - 1))
-        return float(np.sqrt(np.divide(*total(self.comm, sums))))
 
     def _all_affine(self) -> bool:
         corners = [1 << axis for axis in range(self.n)]
@@ -171,7 +177,7 @@ class Grid:
     def positions(self, cells: np.ndarray) -> np.ndarray:
         """Physical points, as DOLFINx passes them to a callable; shape (3, cells, points)."""
         origins, offsets = self._offsets(cells)
-        x = np.zeros((3, len(cells), len(self.points)))
+        x = np.full((3, len(cells), len(self.points)), self.domain.height)
         np.matmul(offsets, self._values, out=x[: self.domain.n])
         x[: self.domain.n] += origins
         return x

@@ -17,19 +17,20 @@ _MAPS = {
 
 
 class QTildeElement(basix.ufl._BasixElement):
-    """Basix's UFL wrapper of a custom element, known by its name and not by its floats.
+    """Basix's UFL wrapper of a custom element, known by a name and not by all its floats.
 
-    `basix.ufl.custom_element` signs an element with a hash of numbers that come out of LAPACK.
-    Their last bits can depend on the BLAS and its threads, and ranks would then disagree about
-    which compiled form is theirs. Printing them all is also slower than building the element.
+    `basix.ufl.custom_element` signs an element with every digit of numbers that come out of
+    LAPACK. Their last bits can depend on the BLAS and its threads, so runs would not share their
+    compiled forms. Printing them all is also slower than building the element.
     """
 
     def __init__(self, kind: ElementKind, dtype: np.dtype) -> None:
         element = _basix_element(kind, dtype)
-        # FFCx caches compiled forms under this name: change it if the basis ever changes.
+        # FFCx caches a form under this name, with Basix's hash inside for DOLFINx to check. That
+        # hash truncates floats, so it can differ between BLAS builds, which then must not share.
         name = (
             f"Q-tilde element ({element.cell_type.name}, k={kind.k}, r={kind.r}, "
-            f"{kind.family}, {kind.proxy}, {dtype.name})"
+            f"{kind.family}, {kind.proxy}, {dtype.name}, {element.hash():016x})"
         )
         basix.ufl._ElementBase.__init__(
             self,
@@ -48,10 +49,6 @@ class QTildeElement(basix.ufl._BasixElement):
 
     def __hash__(self) -> int:
         return super().__hash__()
-
-    def basix_hash(self) -> None:
-        """None, as for a mixed element: Basix's hash truncates floats, so it too can vary."""
-        return None
 
 
 def _to_proxy(values: Array, kind: ElementKind) -> Array:

@@ -1,6 +1,7 @@
 """Which space of forms a given element is, whoever made it."""
 
 from dataclasses import replace
+from typing import Any
 
 import basix
 import basix.ufl
@@ -15,16 +16,31 @@ from basix_qtilde.forms.line import lobatto
 ElementOrSpace = Element | basix.finite_element.FiniteElement | ufl.FunctionSpace
 
 
+def require_flat(mesh: Any) -> None:
+    """Refuse a DOLFINx mesh of 2D cells with three coordinates, unless z is constant. Collective.
+
+    None, for a UFL domain with no mesh behind it, is refused too.
+    """
+    if mesh is not None:
+        x = mesh.geometry.x
+        bounds = mesh.comm.allgather([x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)])
+        high, low = np.max(bounds, axis=0) * [[1], [-1]]
+        if high[2] - low[2] <= 1e-12 * (high - low).max() + 1e-15 * abs(high[2]):
+            return
+    raise ValueError(
+        "The mesh has 2D cells embedded in 3D, and does not lie in a plane z = constant. Surfaces "
+        "are not supported. If it is flat, make it with 2 coordinates for each point."
+    )
+
+
 def ufl_element(source: ElementOrSpace) -> Element:
     """The UFL element of a function space or an element, on a mesh that the method covers."""
     if isinstance(source, ufl.FunctionSpace):
         element = source.ufl_element()
-        n, ambient = cell_dimension(element.cell_type), source.ufl_domain().geometric_dimension
-        if ambient != n:
-            raise ValueError(
-                f"The mesh has {n}D cells embedded in {ambient}D, which is not supported. "
-                f"If it is flat, make it with {n} coordinates for each point."
-            )
+        n, domain = cell_dimension(element.cell_type), source.ufl_domain()
+        # UFL's geometric_dimension is a method in one release and a property in the next.
+        if domain.ufl_coordinate_element().reference_value_shape != (n,):
+            require_flat(domain.ufl_cargo())
         return element
     if isinstance(source, basix.finite_element.FiniteElement):
         return basix.ufl.wrap_element(source)

@@ -4,19 +4,19 @@ import html
 import math
 import os
 from pathlib import Path
+from typing import Any, cast
 from xml.etree import ElementTree
 
 from mpi4py import MPI
 
-import basix
-import basix.ufl
 import meshio
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_qtilde.io.node_order import CELL_TYPES, old_vtk_order
+from basix_qtilde.coefficients.samplers import compile_expression
+from basix_qtilde.io.node_order import CELL_TYPES, geometry_element, old_vtk_order
 from basix_qtilde.parallel.collective import together
 
 _LAGRANGE_CELLS = {2: "VTK_LAGRANGE_QUADRILATERAL", 3: "VTK_LAGRANGE_HEXAHEDRON"}
@@ -69,57 +69,53 @@ def _common_mesh(functions: list[fem.Function]) -> Mesh:
         if function.ufl_element().is_mixed:
             raise ValueError(f"'{function.name}' is in a mixed space: write its split() parts.")
     mesh = functions[0].function_space.mesh
-    if any(function.function_space.mesh is not mesh for function in functions):
+    if not all(_same_cells(function.function_space.mesh, mesh) for function in functions):
         raise ValueError("The functions of one file must be on the same mesh.")
     if mesh.topology.cell_type not in CELL_TYPES[2:]:
         cell = mesh.topology.cell_type.name
         raise ValueError(
             f"Only quadrilateral and hexahedral meshes are written, not a {cell} mesh."
         )
-    return mesh
+    return max((f.function_space.mesh for f in functions), key=lambda each: each.geometry.dim)
+
+
+def _same_cells(mesh: Mesh, other: Mesh) -> bool:
+    """A flat mesh with three coordinates counts as its copy with two."""
+    return mesh is other or (
+        mesh.topology._cpp_object is other.topology._cpp_object
+        and mesh.geometry.dim != other.geometry.dim
+    )
 
 
 def _sample(mesh: Mesh, functions: list[fem.Function]) -> meshio.Mesh:
     """This rank's cells as Lagrange cells that share no points, with the values at those."""
-    dim = mesh.topology.dim
+    dim, geometry = mesh.topology.dim, mesh.geometry
     degree = max(
-        mesh.geometry.cmaps[0].degree, *(f.ufl_element().embedded_superdegree for f in functions)
+        geometry.cmaps[0].degree, *(f.ufl_element().embedded_superdegree for f in functions)
     )
-
-    def space(shape: tuple[int, ...]) -> fem.FunctionSpace:
-        element = basix.ufl.element(
-            "Lagrange",
-            mesh.basix_cell(),
-            degree,
-            lagrange_variant=basix.LagrangeVariant.equispaced,
-            shape=shape or None,
-            discontinuous=True,
-            dtype=mesh.geometry.x.dtype,
-        )
-        return fem.functionspace(mesh, element)
-
     # meshio marks its files as version 0.1, for which VTK expects the old order.
-    to_file_order = np.argsort(old_vtk_order(dim, degree))
-    cell_count = mesh.topology.index_map(dim).size_local
+    points = np.asarray(geometry_element(dim, degree).points)[
+        np.argsort(old_vtk_order(dim, degree))
+    ]
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
 
-    def nodes(V: fem.FunctionSpace) -> NDArray[np.int32]:
-        return V.dofmap.list[:cell_count, to_file_order].ravel()
-
-    spaces = {shape: space(shape) for shape in dict.fromkeys(f.ufl_shape for f in functions)}
     arrays: dict[str, NDArray[np.float64]] = {}
     for function, name in zip(functions, _distinct_names(functions), strict=True):
-        V = spaces[function.ufl_shape]
-        sampled = fem.Function(V, dtype=function.x.array.dtype)
-        sampled.interpolate(function)
-        values = _in_three_dimensions(sampled.x.array.reshape(-1, *function.ufl_shape)[nodes(V)])
+        # Not by interpolation, which drops the sign of a mirrored cell with three coordinates.
+        home = function.function_space.mesh
+        expression = compile_expression(function, points, home, function.x.array.dtype.type)
+        values = _in_three_dimensions(expression.eval(home, cells).reshape(-1, *function.ufl_shape))
         if np.iscomplexobj(values):
             arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
         else:
             arrays[name] = values
 
+    element = cast(Any, mesh.ufl_domain()).ufl_coordinate_element().basix_element
+    shapes = element.tabulate(0, points.astype(geometry.x.dtype))[0, :, :, 0]
+    positions = (shapes @ geometry.x[geometry.dofmaps[0][cells]]).reshape(-1, 3)
     return meshio.Mesh(
-        V.tabulate_dof_coordinates()[nodes(V)].astype(np.float64),
-        [(_LAGRANGE_CELLS[dim], np.arange(nodes(V).size).reshape(-1, to_file_order.size))],
+        positions.astype(np.float64),
+        [(_LAGRANGE_CELLS[dim], np.arange(len(positions)).reshape(-1, len(points)))],
         point_data={name: values.astype(np.float64) for name, values in arrays.items()},
     )
 

@@ -10,7 +10,7 @@ import shlex
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import resources
 from pathlib import Path
 
@@ -51,7 +51,7 @@ def load(name: str, header: str = "") -> Library:
     """The kernels in the source file ``name``, specialised by the definitions in ``header``."""
     files = resources.files(__package__)
     source = "\n".join([header, (files / "vector.h").read_text(), (files / name).read_text()])
-    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS]
+    command = [*(shlex.split(os.environ.get("CC", "")) or ["cc"]), *_FLAGS]
     # The code is tuned to the processor, and the nodes of a cluster may share a home directory.
     digest = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]
     for directory in _cache_directories():
@@ -65,6 +65,17 @@ def load(name: str, header: str = "") -> Library:
     with tempfile.TemporaryDirectory() as scratch:
         _compile_once(source, command, Path(scratch) / "kernel.so")
         return Library(Path(scratch) / "kernel.so")
+
+
+@contextmanager
+def default_compiler() -> Iterator[None]:
+    """Hide an empty CC from FFCx, which would take it for the name of a compiler."""
+    empty = os.environ.pop("CC") if not os.environ.get("CC", "cc").strip() else None
+    try:
+        yield
+    finally:
+        if empty is not None:
+            os.environ["CC"] = empty
 
 
 def _cache_directories() -> Iterator[Path]:

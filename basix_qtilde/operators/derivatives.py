@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
 from basix_qtilde.coefficients.values import Value, coefficient_shapes
-from basix_qtilde.domain import assembly
+from basix_qtilde.domain import assembly, flat
 from basix_qtilde.domain.maps import check_proxy, proxy_of, reference_frame
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import ElementKind, identify
@@ -25,7 +25,9 @@ def _inspect(V: fem.FunctionSpace) -> tuple[Domain, ElementKind]:
         raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
     if V.component():
         raise ValueError("This is part of a mixed space. Use collapse() first.")
-    return Domain(V.mesh), identify(V)
+    domain, kind = Domain(V.mesh), identify(V)
+    flat.require_signs(domain, proxy_of(kind.n, kind.k, kind.proxy))
+    return domain, kind
 
 
 def _space_of(u: fem.Function) -> fem.FunctionSpace:

@@ -72,6 +72,7 @@ class LumpedMass:
         Only the owned entries of b are read, so add its ghosts to their owners after assembly.
         """
         blocks, halo = self._blocks, self._blocks.space.layout.halo
+        blocks.space.domain.resume()
         with together(halo.comm):
             values = _entries(b)
             if np.shape(values) not in ((halo.owned,), (halo.size,)):
@@ -82,7 +83,8 @@ class LumpedMass:
                 raise ValueError("b has NaN, infinite or complex entries.")
         x = blocks.vector(halo.extend(np.asarray(values[: halo.owned], float)))
         blocks.pattern.multiply(self._inverse, x)
-        solution = blocks.function(blocks.halo.forward(x), "f")
+        solution = fem.Function(blocks.space.V, dtype=np.float64)
+        blocks.store(blocks.halo.forward(x), solution)
         if isinstance(b, PETSc.Vec):
             result = b.duplicate()
             with result.localForm() as local:
@@ -102,6 +104,7 @@ class LumpedMass:
         return numbers, rows[np.argsort(numbers[rows])]
 
     def _to_petsc(self, values: np.ndarray) -> PETSc.Mat:
+        self._blocks.space.domain.resume()
         pattern, halo = self._blocks.pattern, self._blocks.space.layout.halo
         (numbers, rows), width = self._numbers, halo.index_map.size_global
         ours = (halo.start <= numbers[rows]) & (numbers[rows] < halo.start + halo.owned)

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from basix_qtilde.domain import flat
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
@@ -140,6 +141,7 @@ class NodeBlocks:
             self.space.layout.synchronise(u.x.array)
 
     def function(self, x: np.ndarray, name: str) -> fem.Function:
+        flat.warn_of_signs(self.space.domain, self.space.proxy, name)
         u = fem.Function(self.space.V, name=name, dtype=np.float64)
         self.store(x, u)
         return u

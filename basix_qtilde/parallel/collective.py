@@ -1,32 +1,40 @@
 """Errors and reductions that all ranks take part in."""
 
+import os
 import pickle
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import warnings
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
 
-@contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the body raises on any. The body must not communicate."""
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
-    if first == comm.size:
-        return
-    if comm.rank == first and error is not None:
-        comm.bcast(_portable(error), root=first)
-        raise error
-    raise comm.bcast(None, root=first)
+class together:
+    """Raise on every rank what the body raises on any. The body must not communicate.
+
+    It keeps no reference to an error, whose traceback would then hold the caller's objects.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        comm = self._comm
+        if error is not None and not isinstance(error, Exception):  # the program is ending
+            return
+        first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+        if first == comm.rank:
+            comm.bcast(_portable(error), root=first)
+        elif first < comm.size:
+            raise comm.bcast(None, root=first) from None
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: Exception | None) -> Exception:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -49,3 +57,16 @@ def geometric_mean(comm: MPI.Comm, values: np.ndarray) -> float:
     """Over all ranks; one if there are no values."""
     logarithm, count = total(comm, np.array([np.log(values).sum(), len(values)]))
     return float(np.exp(logarithm / max(count, 1)))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest absolute value on any rank; zero if there are no values."""
+    return comm.allreduce(float(max(values.max(initial=0), -values.min(initial=0))), MPI.MAX)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line. Call it on all ranks, as a filter may make it an error."""
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,6 +1,7 @@
 """The lowest eigenpairs of a symmetric pencil, through SLEPc."""
 
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from dolfinx.common import Timer
@@ -9,8 +10,9 @@ from petsc4py import PETSc
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import total
+from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.convergence import ConvergenceError
-from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.shell import Operator, Shell
 
 
@@ -26,17 +28,27 @@ def check_count(count: object, available: int) -> None:
         )
 
 
-def factor_if_small(operator: Condensed, petsc_options: PetscOptions) -> PetscOptions:
+def factor_if_small(operator: Condensed, options: Options) -> None:
     """An eigenvalue solve makes hundreds of linear ones, which repay a factorisation."""
-    options = dict(petsc_options or {})
     small = operator.halo.index_map.size_global <= (100_000 if operator.domain.n == 2 else 10_000)
+    if small and not options.chosen("pc_type", "ksp_type", "ksp_max_it", "mg_"):
+        options.default(ksp_type="preonly", pc_type=direct.best_kind(symmetric=True))
+
+
+def _require_plain_iteration(eps: Any) -> None:
+    """The EPS iterates on the inverse, so options that choose other eigenvalues would mislead."""
+    transform = eps.getST()
+    ksp, kind = transform.getKSP(), type(eps)
     if (
-        small
-        and not {"pc_type", "ksp_type"} & options.keys()
-        and PETSc.Sys.hasExternalPackage("mumps")
+        eps.getWhichEigenpairs() not in (kind.Which.LARGEST_REAL, kind.Which.LARGEST_MAGNITUDE)
+        or (transform.getType() or "shift", transform.getShift()) != ("shift", 0)
+        or (ksp.getType(), ksp.getPC().getType()) != ("preonly", "python")
     ):
-        options.update(ksp_type="preonly", pc_type="cholesky")
-    return options
+        raise ValueError(
+            "The eigenvalue solver always finds the lowest eigenvalues, as the largest of the "
+            "inverse. Leave out the options that choose a part of the spectrum, and the st_ ones. "
+            "The inner solves take plain ksp_ and pc_ options."
+        )
 
 
 def lowest_eigenpairs(
@@ -44,8 +56,7 @@ def lowest_eigenpairs(
     inverse: Operator,
     count: int,
     available: int,
-    petsc_options: PetscOptions,
-    prefix: str,
+    options: Options,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest λ of A x = λ W x, ascending, and their W-orthonormal x as columns.
 
@@ -76,10 +87,10 @@ def lowest_eigenpairs(
     # A Krylov space can miss copies of a multiple eigenvalue. So search again beside the modes
     # found, until nothing lower turns up.
     wanted = count
-    with Timer("qtilde: eigenvalues"), Options(prefix, petsc_options):
+    with Timer("qtilde: eigenvalues"), options.active():
         while len(values) < available:
             eps = SLEPc.EPS().create(comm)
-            eps.setOptionsPrefix(prefix)
+            eps.setOptionsPrefix(options.prefix)
             eps.setOperators(W, W)  # with the solve below, the iteration is A⁻¹ W
             eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
@@ -92,6 +103,7 @@ def lowest_eigenpairs(
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(solve)
             eps.setFromOptions()
+            _require_plain_iteration(eps)
             try:
                 eps.solve()
             except (PETSc.Error, SystemError) as error:

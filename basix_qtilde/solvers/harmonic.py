@@ -12,7 +12,7 @@ from basix_qtilde.operators.null_space import harmonic_count, loose_constants
 from basix_qtilde.parallel.collective import total
 from basix_qtilde.solvers.convergence import ConvergenceError
 from basix_qtilde.solvers.krylov import LinearSolver
-from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.system import Columns, Sizes, System
 
 
@@ -24,9 +24,9 @@ class HarmonicSolver:
         pieces: For k = 0 or n, the same columns as indicators of their pieces.
     """
 
-    def __init__(self, operator: Condensed, petsc_options: PetscOptions, prefix: str) -> None:
+    def __init__(self, operator: Condensed, options: Options) -> None:
         self.operator, self._sizes = operator, Sizes(operator)
-        self._arguments = (petsc_options, prefix)
+        self.options = options
         self.pieces = sp.csc_array((operator.halo.owned, 0))
         self.basis: Columns
         self._loads: Columns  # W times the basis
@@ -42,16 +42,16 @@ class HarmonicSolver:
         operator, sizes = self.operator, self._sizes
         if operator.space.is_pressure:
             pins = self._best_connected(self.pieces) if self.pieces.shape[1] else None
-            return LinearSolver(System.of(operator, sizes, pins), *self._arguments)
+            return LinearSolver(System.of(operator, sizes, pins), self.options)
         if not self.basis.shape[1]:
-            return LinearSolver(System.of(operator, sizes), *self._arguments)
+            return LinearSolver(System.of(operator, sizes), self.options)
         linear = self._shifted_solver()
         linear.deflate(self._loads)
         return linear
 
     def _shifted_solver(self) -> LinearSolver:
         system = System.of(self.operator, self._sizes)
-        return LinearSolver(system, *self._arguments, self._sizes.lowest_eigenvalue())
+        return LinearSolver(system, self.options, self._sizes.lowest_eigenvalue())
 
     def _use_constants(self) -> None:
         operator, constants = self.operator, loose_constants(self.operator)

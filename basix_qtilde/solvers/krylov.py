@@ -1,6 +1,5 @@
 """A PETSc KSP for the condensed operator, with its default preconditioner."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +7,10 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from basix_qtilde.parallel import sparse
-from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence
-from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.parallel.collective import warn
+from basix_qtilde.solvers import direct
+from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence, warn_of_accuracy
+from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import multilevel, two_point
 from basix_qtilde.solvers.shell import shell_matrix
 from basix_qtilde.solvers.system import Columns, System
@@ -31,33 +32,23 @@ class LinearSolver:
         iterations: The total over all solves.
     """
 
-    def __init__(
-        self,
-        system: System,
-        petsc_options: PetscOptions,
-        prefix: str,
-        lowest_eigenvalue: float = 0.0,
-    ) -> None:
+    def __init__(self, system: System, options: Options, lowest_eigenvalue: float = 0.0) -> None:
+        operator = system.operator
         self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue)
         self.iterations, self._lowest_eigenvalue = 0, lowest_eigenvalue
         self._harmonic_loads: Columns | None = None
-        self._preconditioner_shift = lowest_eigenvalue
-        operator = system.operator
-        # Frees what earlier solvers left, on all ranks at once.
-        PETSc.garbage_cleanup(operator.comm)
-        self.ksp = PETSc.KSP().create(operator.comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self._options = dict(petsc_options or {})
+        self._preconditioner_shift, self._options = lowest_eigenvalue, options
         self._symmetric = not (operator.laplacian.a and operator.laplacian.a.centred)
-        self._set_up(self._options)
+        self.ksp = PETSc.KSP().create(operator.comm)
+        self.ksp.setOptionsPrefix(options.prefix)
+        self._set_up()
 
-    def _set_up(self, petsc_options: PetscOptions) -> None:
-        ksp, operator = self.ksp, self.system.operator
-        with Timer("qtilde: preconditioner"), Options(ksp.prefix or "", petsc_options) as options:
+    def _set_up(self) -> None:
+        ksp, operator, options = self.ksp, self.system.operator, self._options
+        with Timer("qtilde: preconditioner"), options.active():
             self._can_factor = (
                 all(options.get(name) is None for name in ("pc_type", "ksp_type", "ksp_max_it"))
                 and operator.halo.index_map.size_global <= _LARGEST_FACTORED[operator.domain.n]
-                and PETSc.Sys.hasExternalPackage("mumps")
             )
             options.default(ksp_type="cg" if self._symmetric else "gmres", ksp_rtol=1e-10)
             options.default(ksp_max_it=_PATIENCE if self._can_factor else 2000)
@@ -65,22 +56,39 @@ class LinearSolver:
                 options.default(ksp_gmres_restart=60)
             if options.get("pc_type") == "cholesky" and not self._symmetric:
                 raise ValueError("The non-symmetric rule cannot use pc_type cholesky. Use lu.")
-            self._choose_operators(options)
-            ksp.setFromOptions()
+            self._choose_operators()
+            if direct.choose_package(options):
+                ksp.setFromOptions()
+            else:
+                self._factor_on_each_rank()
+            # With ksp_type preonly PETSc skips the tolerance, which our refinement needs.
+            ksp.rtol = float(options.use("ksp_rtol") or ksp.rtol)
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
 
+    def _factor_on_each_rank(self) -> None:
+        options, kind = self._options, self._options.use("pc_type")
+        warn(
+            f"This PETSc has no package for pc_type {kind} on several ranks, so each rank factors "
+            "the whole matrix. For large problems, build PETSc with MUMPS (in Spack, petsc+mumps)."
+        )
+        options.default("redundant_", pc_type=kind)
+        direct.choose_package(options, "redundant_", shared=False)
+        self.ksp.setFromOptions()
+        self.ksp.getPC().setType("redundant")
+
     def _factor(self) -> None:
         """Replace the default preconditioner, which does not suit these coefficients."""
-        warnings.warn(
+        warn(
             f"The default preconditioner did not converge in {_PATIENCE} iterations, so the "
-            "matrix is now factored. To start with that, give petsc_options with pc_type lu.",
-            stacklevel=2,
+            "matrix is now factored. To start with that, give petsc_options with pc_type lu."
         )
         tolerances, pc = self.ksp.getTolerances(), PETSc.PC().create(self.system.operator.comm)
         pc.setOptionsPrefix(self.ksp.prefix)
         self.ksp.setPC(pc)
-        self._set_up({**self._options, "pc_type": "cholesky" if self._symmetric else "lu"})
+        self._options.forget_defaults()
+        self._options.default(pc_type=direct.best_kind(self._symmetric))
+        self._set_up()
         self.ksp.setTolerances(*tolerances)
         if self._harmonic_loads is not None:
             self.deflate(self._harmonic_loads)
@@ -95,11 +103,12 @@ class LinearSolver:
         self.system = replace(self.system, shift=0.0, deflation=deflation)
         self.ksp.getOperators()[0].setPythonContext(self.system)
 
-    def _choose_operators(self, options: Options) -> None:
-        singular = self._lowest_eigenvalue > 0
-        system, pc, chosen = self.system, self.ksp.getPC(), options.get("pc_type")
-        matrix = shell_matrix(system, system.operator.halo)
+    def _choose_operators(self) -> None:
+        system, options, singular = self.system, self._options, self._lowest_eigenvalue > 0
+        matrix, chosen = shell_matrix(system, system.operator.halo), options.get("pc_type")
         assemble = options.get("mat_type") not in (None, "matfree", "shell", "python")
+        if not (assemble and singular):
+            options.use("mat_type")
         if assemble and not singular:
             matrix = system.assembled(0.0)
         if chosen in (None, "none", "jacobi"):
@@ -107,20 +116,26 @@ class LinearSolver:
             if chosen is None and system.operator.space.is_pressure:
                 two_point.configure(self.ksp, options, system, matrix)
             elif chosen is None:
-                multilevel.configure(pc, options, system, matrix, self._preconditioner_shift)
+                multilevel.configure(
+                    self.ksp.getPC(), options, system, matrix, self._preconditioner_shift
+                )
             return
         assembled = matrix
         if singular or not assemble:
             self._preconditioner_shift = TINY_SHIFT * self._lowest_eigenvalue
             assembled = system.assembled(self._preconditioner_shift)
         multilevel.attach_constants(assembled, system.operator)
-        options.default_factor_package("")
         self.ksp.setOperators(matrix, assembled)
 
-    def solve(self, b: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """The owned entries of the solution. ``rtol`` overrides the KSP's for this solve."""
+    def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
+        """The owned entries of the solution.
+
+        Args:
+            rtol: In place of the KSP's, from a caller that checks the result itself. Otherwise
+                the true residual is checked here, since a Krylov method tests only its estimate.
+        """
         halo, ksp, usual = self.system.operator.halo, self.ksp, self.ksp.rtol
-        rhs = sparse.wrap(b * self.system.scale, halo)
+        rhs = sparse.wrap(load * self.system.scale, halo)
         solution = np.zeros(halo.owned)
         size = rhs.norm(PETSc.NormType.INFINITY)
         if not np.isfinite(size):
@@ -130,11 +145,14 @@ class LinearSolver:
         rhs.scale(1 / size)
         ksp.rtol = rtol or usual
         try:
-            with Timer("qtilde: solve"):
+            with Timer("qtilde: solve"), self._options.active():
                 x = sparse.wrap(solution, halo)
                 self._run(rhs, x)
-                if ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE:
-                    self._refine(rhs, x)
+                untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
+                if untested or (rtol is None and not self._is_solved(rhs, x)):
+                    error = self._refine(rhs, x)
+                    if rtol is None and error > max(100 * usual, 1e-11):
+                        warn_of_accuracy("The solution", error, usual)
         finally:
             ksp.rtol = usual
         return size * solution
@@ -148,17 +166,22 @@ class LinearSolver:
             self._run(b, x)
         require_convergence(ksp)
 
-    def _refine(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Iterative refinement, for a KSP that tests nothing itself."""
+    def _is_solved(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+        """The norm differs from the preconditioned one, so this allows a wide margin."""
+        residual = b - self.ksp.getOperators()[0] @ x
+        return residual.norm() <= 1e3 * self.ksp.rtol * b.norm()
+
+    def _refine(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
+        """Iterative refinement. Returns the relative size of the last correction."""
         matrix, update, last = self.ksp.getOperators()[0], x.duplicate(), np.inf
         for _ in range(10):
             self._run(b - matrix @ x, update)
             x += update
-            change = update.norm() / x.norm()
-            if change <= self.ksp.rtol or last / 2 < change < 1e-6:  # or down to rounding
-                return
+            change = update.norm() / x.norm() if x.norm() else np.inf
+            if change <= self.ksp.rtol or last / 2 < change < 1e-3:  # or down to rounding
+                return change
             last = change
         raise ConvergenceError(
-            f"The linear solver did not converge: ksp_type {self.ksp.getType()} does not test the "
-            f"residual, and pc_type {self.ksp.getPC().getType()} leaves an error of {change:.3g}."
+            f"The linear solver did not converge: ksp_type {self.ksp.getType()} with pc_type "
+            f"{self.ksp.getPC().getType()} leaves a relative error of {change:.3g}."
         )

@@ -6,11 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from basix_qtilde.parallel.halo import Halo
+from basix_qtilde.parallel.lifetimes import PythonContext
 
 Operator = Callable[[np.ndarray], np.ndarray]  # on the owned entries of a vector
 
 
-class Shell:
+class Shell(PythonContext):
     """The context of a PETSc object of type "python".
 
     Attributes:

@@ -3,6 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
+from basix_qtilde.domain import flat
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.forms import line
 from basix_qtilde.spaces.nodal import NodalSpace
@@ -25,15 +26,17 @@ class NodalDofMap:
     def __init__(self, V: fem.FunctionSpace) -> None:
         domain = Domain(V.mesh)
         space = NodalSpace(domain, V)
+        flat.require_signs(domain, space.proxy)
         layout, (halo, nodes) = space.layout, space.nodes()
         grid = Grid.tensor(domain, line.lobatto(space.r)[0])
-        table = np.zeros((4 + space.m, layout.halo.size))
+        width = 1 if space.m == 1 else flat.ufl_dimension(V.mesh)
+        table = np.zeros((4 + width, layout.halo.size))
         table[0, nodes >= 0] = halo.global_indices()[nodes[nodes >= 0]]
         for cells in domain.chunks(space.points):
             dofs = layout.dofs[cells].reshape(len(cells), space.m, -1)
             table[1:4, dofs.indices] = grid.positions(cells)[:, :, None, :]
             functionals = np.linalg.inv(grid.at(cells).frames(space.proxy))
-            table[4:, dofs.indices] = functionals.transpose(3, 0, 2, 1) * dofs.signs
+            table[4 : 4 + space.m, dofs.indices] = functionals.transpose(3, 0, 2, 1) * dofs.signs
         for row in table:
             layout.synchronise(row)
         self.node: np.ndarray = np.rint(table[0]).astype(np.int64)

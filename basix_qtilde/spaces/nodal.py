@@ -5,6 +5,7 @@ import math
 import numpy as np
 from dolfinx import fem
 
+from basix_qtilde.domain import flat
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import Proxy, proxy_of
 from basix_qtilde.domain.mesh import Domain
@@ -42,7 +43,7 @@ class NodalSpace:
     def create(cls, domain: Domain, k: int, r: int, proxy: Proxy) -> "NodalSpace":
         choice = proxy if (domain.n, k) == (2, 1) else None
         ufl_element = element(domain.mesh.basix_cell(), k, r, proxy=choice)
-        return cls(domain, fem.functionspace(domain.mesh, ufl_element))
+        return cls(domain, fem.functionspace(flat.mesh_for(domain, proxy), ufl_element))
 
     def adder(self, layout: Layout, x: np.ndarray) -> Adder:
         """Adds to x, which has this layout, cell loads on the trimmed basis as loads on Πτ."""

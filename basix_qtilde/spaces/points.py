@@ -7,13 +7,18 @@ from basix_qtilde.parallel.collective import total
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
+def _slack(domain: Domain) -> float:
+    """How far outside a cell, in its widths, a point still counts as on its boundary."""
+    return max(1e-7, 8 * domain.resolution)
+
+
 def _bounding_boxes(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """With room for curved cells, which bulge past their nodes; each of shape (n, cells)."""
     low, high = np.empty((2, domain.n, domain.count))
     for cells in domain.chunks(domain.element.dim):
         x = domain.coordinates(cells)
         low[:, cells], high[:, cells] = x.min(axis=2), x.max(axis=2)
-    margin = (1e-6 if domain.element.degree == 1 else 0.3) * (high - low)
+    margin = (10 * _slack(domain) if domain.element.degree == 1 else 0.3) * (high - low)
     return low - margin, high + margin
 
 
@@ -26,7 +31,7 @@ def _pull_back(domain: Domain, cell: int, point: np.ndarray) -> np.ndarray | Non
         step = np.linalg.lstsq(table[:, 1:], point - table[:, 0])[0]
         guess = np.clip(guess + step, -0.1, 1.1)
         if np.abs(step).max() < 1e-10:
-            return guess if np.abs(guess - 0.5).max() <= 0.5 + 1e-7 else None
+            return guess if np.abs(guess - 0.5).max() <= 0.5 + _slack(domain) else None
     return None
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from basix_qtilde.domain import flat
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import Proxy, reference_frame
 from basix_qtilde.domain.mesh import Grid
@@ -74,7 +75,7 @@ class PublicSpace:
         if V is None:
             proxy = space.proxy if (space.domain.n, space.k) == (2, 1) else None
             element = trimmed_element(mesh.basix_cell(), space.k, space.r, proxy=proxy)
-            V = fem.functionspace(mesh, element)
+            V = fem.functionspace(flat.mesh_for(space.domain, space.proxy), element)
         self.V, self.basis = V, ElementBasis(V)
         self._matrix = _to_element(V.ufl_element(), space.k, space.r, space.proxy)
 
@@ -109,6 +110,7 @@ class PublicSpace:
 
     def function(self, x: np.ndarray, name: str) -> fem.Function:
         """A new Function from a local sub-grid vector."""
+        flat.warn_of_signs(self.space.domain, self.space.proxy, name)
         u = fem.Function(self.V, name=name, dtype=np.float64)
         self.store(x, u)
         return u

@@ -1,4 +1,4 @@
-"""Nodal forms on the boundary: essential data, and lumped boundary masses."""
+"""Nodal forms on the boundary: their nodes, and essential data."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.domain.boundary import Facets, each_side, facet_grid
 from basix_qtilde.domain.layout import Layout, Mean
-from basix_qtilde.domain.maps import Proxy, Side
+from basix_qtilde.domain.maps import Side
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
@@ -57,24 +57,3 @@ def interpolate_traces(
                     cells, nodal, values + defect @ reference.embedding(*sizes)[nodal][:, low].T
                 )
     return mean.result()
-
-
-def natural_load(
-    space: NodalSpace,
-    layout: Layout,
-    parts: Sequence[tuple[Facets, Field]],
-    proxy: Proxy,
-    weight: Field | None = None,
-) -> np.ndarray:
-    """The cell-assembled vector of ∫ ⟨weight field, n ∧ Πτ⟩ ds.
-
-    With τ in place of Πτ, σ would lose half an order.
-    """
-    domain, load = space.domain, layout.zeros()
-    trimmed = TrimmedSpace(domain, space.k, space.r, space.proxy)
-    points, into = space.r + 2, space.adder(layout, load)
-    if proxy == "pressure":  # exact for a linear pressure on curved cells, and r points otherwise
-        points, proxy = max(space.r, (space.r + domain.element.degree + 1) // 2), "density"
-    for facets, field in parts:
-        trimmed.add_boundary_load(into, field, proxy, facets, points, weight)
-    return load

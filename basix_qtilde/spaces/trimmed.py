@@ -1,4 +1,4 @@
-"""Q_r^- Λ^k in the basis of the Lobatto sub-grid: loads, interpolation and mass matrices."""
+"""Q_r^- Λ^k in the basis of the Lobatto sub-grid: interpolation and mass matrices."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.values import widen
 from basix_qtilde.domain import assembly
-from basix_qtilde.domain.boundary import Facets, each_side, facet_grid
+from basix_qtilde.domain.boundary import Facets
 from basix_qtilde.domain.layout import Layout, Mean
 from basix_qtilde.domain.maps import Maps, Proxy, Side
 from basix_qtilde.domain.mesh import Domain, Grid
@@ -24,15 +24,15 @@ from basix_qtilde.parallel.collective import together
 Adder = Callable[[np.ndarray, np.ndarray], None]  # takes cells and their loads (cells, DOFs)
 
 
-def _vectors(values: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+def as_vectors(values: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
     """Samples, times those of a coefficient; shape (cells, points or 1, m)."""
     values = values.reshape(*values.shape[:2], -1)
     if weight is None:
         return values
-    return _apply(widen(weight, (values.shape[2],) * 2), values)
+    return transformed(widen(weight, (values.shape[2],) * 2), values)
 
 
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def transformed(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     if matrices.shape[-1] == 1:
         return matrices[..., 0] * vectors
     if matrices.shape[1] == 1:
@@ -44,10 +44,10 @@ def form_components(
     maps: Maps, proxy: Proxy, values: np.ndarray, side: Side | None = None
 ) -> np.ndarray:
     """The reference components of sampled proxies. On a side, a scalar is a normal component."""
-    frames, values = maps.frames(proxy), _vectors(values)
+    frames, values = maps.frames(proxy), as_vectors(values)
     if side is not None and values.shape[2] < frames.shape[2]:
         values = values * maps.normals(side)[0]
-    return _apply(np.linalg.inv(frames), values)
+    return transformed(np.linalg.inv(frames), values)
 
 
 class _Functionals(NamedTuple):
@@ -81,7 +81,7 @@ class TrimmedSpace:
     def tabulate(self, points: np.ndarray) -> np.ndarray:
         return reference.tabulate(self.k, self.r, points, self.is_pressure)
 
-    def _tested(self, table: np.ndarray, density: np.ndarray) -> np.ndarray:
+    def tested(self, table: np.ndarray, density: np.ndarray) -> np.ndarray:
         """Cell vectors, from a table with the weights in it and a load (cells, points or 1, m)."""
         if density.shape[1] == 1:
             table = table.sum(axis=1, keepdims=True)
@@ -89,50 +89,6 @@ class TrimmedSpace:
 
     def adder(self, x: np.ndarray) -> Adder:
         return functools.partial(self.layout.add, x)
-
-    def load(self, field: Field, points: int, weight: Field | None = None) -> np.ndarray:
-        """The local vector of ⟨weight field, v⟩, summed over the ranks."""
-        x = self.layout.zeros()
-        self.add_load(self.adder(x), field, points, weight)
-        return self.halo.sum(x)
-
-    def add_load(self, add: Adder, field: Field, points: int, weight: Field | None = None) -> None:
-        """Each cell's ⟨weight field, v⟩, by the Gauss rule with so many points a direction."""
-        domain, (nodes, weights) = self.domain, line.gauss(points)
-        grid = Grid.tensor(domain, nodes)
-        table = self.tabulate(grid.points) * reference.kron([weights] * domain.n)[:, None]
-        sample, scale = field.sampler([grid]), weight.sampler([grid]) if weight else None
-        with together(domain.comm):
-            for cells in domain.chunks(len(grid.points)):
-                values = _vectors(sample(cells, 0), scale(cells, 0) if scale else None)
-                density = _apply(grid.at(cells).dual_frames(self.proxy).swapaxes(2, 3), values)
-                add(cells, self._tested(table, density))
-
-    def add_boundary_load(
-        self,
-        add: Adder,
-        field: Field,
-        proxy: Proxy,
-        facets: Facets,
-        points: int,
-        weight: Field | None = None,
-    ) -> None:
-        """The same for the integral of ⟨weight field, n ∧ v⟩, with a (k + 1)-form as the field."""
-        domain, (nodes, weights) = self.domain, line.gauss(points)
-        grids = [facet_grid(domain, side, [nodes] * domain.n) for side in domain.sides]
-        weights = reference.kron([weights] * (domain.n - 1))[:, None]
-        sample = field.sampler(grids, domain.sides)
-        scale = weight.sampler(grids, domain.sides, one_sided=True) if weight else None
-        with together(domain.comm):
-            for number, side, cells in each_side(domain, facets, 2 * domain.n * len(weights)):
-                grid = grids[number]
-                values = _vectors(sample(cells, number), scale(cells, number) if scale else None)
-                density = _apply(grid.at(cells).dual_frames(proxy).swapaxes(2, 3), values)
-                wedge = np.zeros((density.shape[2], self.m))
-                for source, axis, target, sign in reference.derivative_terms(domain.n, self.k):
-                    wedge[target, source] += sign * side.outward * (axis == side.axis)
-                table = self.tabulate(grid.points) * weights
-                add(cells, self._tested(table, density @ wedge))
 
     def interpolate(self, parts: Sequence[tuple[Facets | None, Field]], points: int) -> np.ndarray:
         """The local vector of the fields' integrals over the sub-grid, by a Gauss rule.
@@ -190,7 +146,7 @@ class TrimmedSpace:
         table = self.tabulate(reference.grid([rule[0]] * n)) ** 2
         table *= reference.kron([rule[1]] * n)[:, None]
         for cells in self.domain.chunks(self.cell_size):
-            diagonals[cells] = self._tested(table, np.einsum("...ii->...i", metric[cells]))
+            diagonals[cells] = self.tested(table, np.einsum("...ii->...i", metric[cells]))
         return diagonals
 
     def mass_diagonal(self, metric: Metric, rule: reference.Rule) -> np.ndarray:

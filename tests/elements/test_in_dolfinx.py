@@ -6,6 +6,7 @@ from itertools import permutations, product
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import scipy.sparse.csgraph
@@ -271,3 +272,30 @@ def test_blocked_element_has_a_diagonal_lumped_mass():
     mass = matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * lumped_dx(V)).toarray()
     np.testing.assert_allclose(mass, np.diag(mass.diagonal()), atol=1e-14)
     assert mass.trace() == pytest.approx(2)
+
+
+@pytest.mark.parametrize("other", [{"proxy": "hcurl"}, {"proxy": "hdiv", "dofs": "moments"}])
+def test_a_compiled_form_takes_only_its_own_element(other):
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2, dolfinx.mesh.CellType.quadrilateral)
+    right, wrong = (
+        fem.functionspace(mesh, element("quadrilateral", 1, 1, **o))
+        for o in ({"proxy": "hdiv"}, other)
+    )
+    space = ufl.FunctionSpace(
+        ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()), right.ufl_element()
+    )
+    c, u = ufl.Coefficient(space), fem.Function(right)
+    u.interpolate(lambda x: x[:2])
+    functional, linear = (
+        fem.compile_form(MPI.COMM_SELF, v[0] * ufl.dx) for v in (c, ufl.TestFunction(space))
+    )
+    assert fem.assemble_scalar(
+        fem.create_form(functional, [], mesh, {}, {c: u}, {})
+    ) == pytest.approx(0.5)
+    assert fem.assemble_vector(
+        fem.create_form(linear, [right], mesh, {}, {}, {})
+    ).array @ u.x.array == pytest.approx(0.5)
+    with pytest.raises(RuntimeError, match="compiled for a coefficient"):
+        fem.create_form(functional, [], mesh, {}, {c: fem.Function(wrong)}, {})
+    with pytest.raises(RuntimeError, match="Elements are different"):
+        fem.create_form(linear, [wrong], mesh, {}, {}, {})

@@ -8,12 +8,12 @@ import basix
 import numpy as np
 import pytest
 import sympy
-from exact_forms import exponents, inner, lumped_inner, moments
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from basix_qtilde.forms import Form, ReferenceElement, components, entities, shape_functions
 from basix_qtilde.forms.line import gauss, lobatto
+from exact_forms import exponents, inner, lumped_inner, moments
 
 X = sympy.symbols("x y z")
 SPACES = [(1, 0, 3), (1, 1, 2), (2, 1, 4), (3, 1, 2), (3, 2, 3), (4, 1, 1), (4, 2, 2), (5, 4, 1)]

@@ -8,6 +8,9 @@ from math import comb
 import numpy as np
 import pytest
 import scipy.linalg
+
+from basix_qtilde.forms import Form, ReferenceElement, components, shape_functions, trimmed_space
+from basix_qtilde.forms.cube import sign
 from exact_forms import (
     Span,
     cdeg,
@@ -23,9 +26,6 @@ from exact_forms import (
     traces,
     trimmed_monomials,
 )
-
-from basix_qtilde.forms import Form, ReferenceElement, components, shape_functions, trimmed_space
-from basix_qtilde.forms.cube import sign
 
 HIGHEST_DEGREE = {1: 3, 2: 4, 3: 3, 4: 2}
 SPACES = [

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+
 from processes import ROOT, run
 
 

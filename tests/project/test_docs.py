@@ -5,9 +5,9 @@ import re
 import sys
 
 import pytest
-from processes import ROOT, run
 
 import basix_qtilde as qt
+from processes import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

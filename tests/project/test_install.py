@@ -13,8 +13,8 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import basix_qtilde as qt
+from processes import ROOT, environment, launcher
 
-ROOT = Path(__file__).parents[2]
 SOLVE = """
 from mpi4py import MPI
 import dolfinx, numpy as np
@@ -32,9 +32,8 @@ if mesh.comm.rank == 0:
 
 
 def run(*command, cwd, **variables):
-    environment = os.environ | {name: str(value) for name, value in variables.items()}
     return subprocess.run(
-        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=240
+        command, cwd=cwd, env=environment(**variables), capture_output=True, text=True, timeout=240
     )
 
 
@@ -72,8 +71,7 @@ def test_the_wheel_holds_every_source_file_and_the_version(installed):
 
 
 def test_the_wheel_solves_on_two_ranks_outside_the_checkout(installed, tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = mpiexec, "-n", "2", sys.executable, "-c", SOLVE
+    command = *launcher(2), sys.executable, "-c", SOLVE
     result = run(*command, cwd=tmp_path, PYTHONPATH=search_path(installed), MPIEXEC_TIMEOUT=200)
     assert result.returncode == 0, result.stderr
     location, ranks, error = result.stdout.splitlines()[-3:]
@@ -145,3 +143,37 @@ def test_the_set_up_says_what_to_install(tmp_path, system, compiler, message):
     assert result.returncode == 1
     assert message in result.stderr
     assert not (tmp_path / ".venv").exists()
+
+
+def test_an_empty_cc_means_the_default_compiler(tmp_path):
+    program = SOLVE + "import ufl; qt.DarcyProblem(mesh, 1, 1 + ufl.SpatialCoordinate(mesh)[0])"
+    caches = {"XDG_CACHE_HOME": tmp_path, "BASIX_QTILDE_CACHE": tmp_path}
+    result = run(sys.executable, "-c", program, cwd=tmp_path, CC="", **caches)
+    assert result.returncode == 0, result.stderr
+    assert float(result.stdout.splitlines()[-1]) < 0.03
+
+
+@pytest.mark.slow
+def test_the_elements_and_the_measure_with_the_ufl_of_dolfinx_0_10(tmp_path):
+    older = ["fenics-basix==0.10.0", "fenics-ufl==2025.2.0", "fenics-ffcx==0.10.0"]
+    pip = sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", tmp_path
+    if (result := run(*pip, *older, cwd=tmp_path)).returncode:
+        pytest.skip(f"pip could not install them: {result.stderr[-200:]}")
+    program = """
+import basix.ufl, numpy as np, ufl
+from ffcx.codegeneration.jit import compile_forms
+import basix_qtilde as qt
+
+mesh = ufl.Mesh(basix.ufl.element("P", "quadrilateral", 1, shape=(2,)))
+V = ufl.FunctionSpace(mesh, qt.element("quadrilateral", 1, 1, proxy="hdiv"))
+mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * qt.lumped_dx(V)
+(form,), module, _ = compile_forms([mass], cache_dir="cache")
+A, x = np.zeros((8, 8)), np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]])
+null, pointer = module.ffi.NULL, lambda array: module.ffi.cast("double*", array.ctypes.data)
+form.form_integrals[0].tabulate_tensor_float64(pointer(A), null, null, pointer(x), null, null, null)
+print(ufl.__version__, np.allclose(A, np.eye(8) / 4))
+"""
+    result = run(
+        sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=search_path(tmp_path, ROOT)
+    )
+    assert result.stdout.split() == ["2025.2.0", "True"], result.stderr

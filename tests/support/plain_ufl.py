@@ -2,6 +2,8 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -104,3 +106,7 @@ def generic_form(x, n, k):
     """A k-form that meets no boundary condition."""
     parts = [ufl.sin(1 + c + (c + 1) * x[0] + x[1] - 0.5 * (n - 2) * x[n - 1]) for c in range(n)]
     return parts[0] if k in (0, n) else ufl.as_vector(parts)
+
+
+def largest(mesh, values):
+    return mesh.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)

@@ -14,6 +14,7 @@ from basix_qtilde.io.contents import CUBES, Block, Contents, block_from_meshio, 
 from basix_qtilde.io.errors import UnusableMeshError
 from basix_qtilde.io.formats.gmsh_converter import NO_GMSH, UNGROUPED
 from basix_qtilde.io.node_order import degree_of, gmsh_order
+from basix_qtilde.parallel.children import child_environment
 
 _FORMAT = re.compile(
     rb"^\$MeshFormat\s+(?P<version>[\d.]+)\s+(?P<binary>[01])\s+(?P<size>\d+)", re.M
@@ -111,6 +112,7 @@ def _convert_with_gmsh(data: bytes, scratch: Path, obstacle: str) -> bytes:
     converter = Path(__file__).with_name("gmsh_converter.py")
     result = subprocess.run(
         [sys.executable, "-P", converter, source, target],
+        env=child_environment(),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

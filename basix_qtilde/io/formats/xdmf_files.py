@@ -12,6 +12,7 @@ import meshio
 
 from basix_qtilde.io.contents import Contents, blocks_tagged_by_array
 from basix_qtilde.io.errors import UnusableMeshError
+from basix_qtilde.parallel.children import child_environment
 
 
 def read_xdmf(path: Path, scratch: Path, tag_array: str | None) -> Contents:
@@ -74,7 +75,7 @@ def _read_apart(source: Path, target: Path) -> meshio.Mesh:
     )
     result = subprocess.run(
         [sys.executable, "-P", "-c", script, source, target],
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+        env={**child_environment(), "PYTHONPATH": os.pathsep.join(sys.path)},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

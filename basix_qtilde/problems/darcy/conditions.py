@@ -15,9 +15,12 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.lumped_terms import Term, boundary_term
 from basix_qtilde.parallel.collective import together
+from basix_qtilde.problems.darcy.gravity import gravity_load
+from basix_qtilde.solvers.flux_balance import Drive
+from basix_qtilde.spaces.loads import natural_load
 from basix_qtilde.spaces.nodal import NodalSpace
-from basix_qtilde.spaces.traces import interpolate_traces, natural_load, node_grids
-from basix_qtilde.spaces.trimmed import TrimmedSpace
+from basix_qtilde.spaces.traces import interpolate_traces, node_grids
+from basix_qtilde.spaces.trimmed import Adder, TrimmedSpace
 
 # One value for the whole boundary, or one for each facet tag.
 ByFacet: TypeAlias = PlainValue | Mapping[Tag, PlainValue] | None
@@ -86,19 +89,19 @@ class DarcyBoundary:
         domain.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return float(bounds[0] - bounds[1]) / 2 if np.isfinite(bounds[0]) else None
 
-    def lift(self, operator: Condensed, level: float, gravity: Field | None) -> np.ndarray:
-        """The flux that these conditions and gravity drive when the pressure is ``level``."""
-        domain, blocks = self._domain, operator.inverse.blocks
+    def drive(self, operator: Condensed, level: float, gravity: Field | None) -> Drive:
+        """What these conditions and gravity drive when the pressure is ``level``."""
+        blocks = operator.inverse.blocks
         parts = [(facets, field.minus(level)) for facets, field in self._pressures]
-        load = natural_load(blocks.space, blocks.layout, parts, "pressure")
-        load *= -1
-        if gravity:  # tested against Πτ, and exactly, so that it can balance a linear pressure
-            points = operator.r + domain.element.degree // 2 + 1
-            faces = TrimmedSpace(domain, domain.n - 1, operator.r, "hdiv")
-            faces.add_load(blocks.space.adder(blocks.layout, load), gravity, points)
-        return operator.inverse.lift(
-            load, interpolate_traces(blocks.space, blocks.layout, self.fluxes)
-        )
+
+        def add_loads(add: Adder) -> None:
+            natural_load(blocks.space, "pressure").add(
+                lambda cells, loads: add(cells, -loads), parts
+            )
+            if gravity:
+                gravity_load(operator).add(add, gravity)
+
+        return Drive(add_loads, interpolate_traces(blocks.space, blocks.layout, self.fluxes))
 
     def outflow(self, operator: Condensed, points: int) -> np.ndarray:
         """What the given fluxes take from each sub-cell, by a Gauss rule."""

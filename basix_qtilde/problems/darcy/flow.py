@@ -1,7 +1,6 @@
 """Darcy flow: a multipoint flux method of any order."""
 
 import functools
-import warnings
 
 import numpy as np
 from dolfinx import fem
@@ -19,13 +18,17 @@ from basix_qtilde.elements import check_degree
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.parallel.collective import together, total
 from basix_qtilde.problems.darcy.conditions import ByFacet, DarcyBoundary, Robin
 from basix_qtilde.problems.darcy.facet_fluxes import FacetFluxes
-from basix_qtilde.problems.darcy.postprocessing import postprocess
+from basix_qtilde.problems.darcy.gravity import warn_of_rounding
+from basix_qtilde.problems.darcy.postprocessing import Solution, postprocess
 from basix_qtilde.problems.darcy.sources import Wells, check_balance, parse_wells
+from basix_qtilde.solvers.flux_balance import solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
-from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.spaces.loads import VolumeLoad
 from basix_qtilde.spaces.points import point_load
 from basix_qtilde.spaces.public import PublicSpace
 
@@ -60,7 +63,8 @@ class DarcyProblem:
         petsc_options: Options for the KSP.
         petsc_options_prefix: Their prefix in PETSc's database.
 
-    The permeability, the storage and α are read once, here. The rest is read by each `solve`.
+    The permeability, the storage and α are read once, here. Each `solve` reads the current
+    values of the source, the boundary data and gravity.
 
     Attributes:
         iterations: The Krylov iterations of the last `solve`, over all its passes.
@@ -88,14 +92,15 @@ class DarcyProblem:
         self._domain = domain = Domain(mesh)
         n, self._cell_tags = domain.n, cell_tags
         check_degree(n, n, r)
-        _check_rule(domain, r, rule)
+        _check_rule(r, rule)
         self._tags = Boundary(domain, facet_tags)
         self._boundary = boundary = DarcyBoundary(self._tags, pressure, flux, robin)
         self._permeability = Field(
             domain, permeability, "permeability", coefficient_shapes(n), cell_tags, advice=_INACTIVE
-        )
+        ).snapshot()
+        self._nodes = Grid.tensor(domain, line.lobatto(r)[0])
+        self._permeability.record([self._nodes], one_sided=True)  # for the post-processing
         self._source = self._scalar(0.0 if source is None else source, "source")
-        self._storage = None if storage is None else self._scalar(storage, "storage")
         self._gravity = None
         if gravity is not None:
             self._gravity = Field(domain, gravity, "gravity", [(n,)], cell_tags)
@@ -103,16 +108,25 @@ class DarcyProblem:
         drag = InnerProduct("hdiv", self._permeability, inverted=True, centred=rule != "symmetric")
         plain = InnerProduct("pressure", self._scalar(1.0, "1"))
         reaction = None
-        if self._storage:
-            reaction = InnerProduct("pressure", self._storage, semidefinite=True)
+        if storage is not None:
+            capacity = self._scalar(storage, "storage").snapshot()
+            reaction = InnerProduct("pressure", capacity, semidefinite=True)
         laplacian = Laplacian(
             domain, n, drag, plain, None, boundary.closed, reaction, boundary.robin_terms
         )
-        self._operator = Condensed(laplacian, r)
+        self._operator = operator = Condensed(laplacian, r)
+        if rule == "symmetric":
+            remedy = ", or rule='nonsymmetric', which is exact there" if r == 1 else ""
+            warn_if_rough(operator.inverse.blocks, operator.inverse.values, "flux", remedy)
+        self._source_load = VolumeLoad(operator.space, r + 1)
+        self._storage_load = reaction and VolumeLoad(
+            operator.space, len(operator.rule[0]), reaction.coefficient
+        )
         self._wells = self._well_load(wells)
-        self._solver = HarmonicSolver(self._operator, petsc_options, petsc_options_prefix)
+        options = Options(domain.comm, petsc_options, petsc_options_prefix)
+        self._solver = HarmonicSolver(operator, options)
         self._linear, self._public = self._solver.linear, PublicSpace(self._operator.space)
-        self._state: tuple[np.ndarray, np.ndarray] | None = None
+        self._state: Solution | None = None
         self.iterations = 0
 
     def _scalar(self, value: Value, name: str) -> Field:
@@ -121,7 +135,7 @@ class DarcyProblem:
     def _well_load(self, wells: Wells | None) -> np.ndarray:
         space, comm = self._operator.space, self._domain.comm
         with together(comm):
-            parsed = parse_wells(wells, self._domain.n) if wells else None
+            parsed = parse_wells(wells, self._domain) if wells else None
         listed = repr(parsed and [array.tolist() for array in parsed])
         first = comm.bcast(listed)
         with together(comm):
@@ -151,8 +165,9 @@ class DarcyProblem:
         Raises:
             ConvergenceError: If the linear solver does not reach its tolerance.
         """
-        operator, space = self._operator, self._operator.space
-        if previous is not None and self._storage is None:
+        operator, solver, before = self._operator, self._solver, self._linear.iterations
+        self._domain.resume()
+        if previous is not None and self._storage_load is None:
             raise ValueError("A previous pressure has no effect without a storage term.")
         field = self._source if source is None else self._scalar(source, "source")
         rates = self._wells if wells is None else self._well_load(wells)
@@ -162,51 +177,30 @@ class DarcyProblem:
             level = self._boundary.level()
             if level is None:
                 level = 0.0 if previous is None else _mean(old)
-            load = space.load(field, operator.r + 1)
-            if self._solver.pieces.shape[1]:
-                check_balance(operator, self._solver.pieces, self._boundary, field, load, rates)
+            load = self._source_load.vector(field)
+            if solver.pieces.shape[1]:
+                check_balance(operator, solver.pieces, self._boundary, field, load, rates)
             load += rates
-            if self._storage:
-                load += space.load(old.minus(level), len(operator.rule[0]), self._storage)
-            sigma = self._boundary.lift(operator, level, self._gravity)
-        self._source, self._wells = field, rates
-        p = self._correct(sigma, load)
-        p += level * (1 - self._solver.pieces.sum(axis=1))
-        self._state = sigma, p
-        with Timer("qtilde: recovery"):
-            return operator.inverse.blocks.function(sigma, "flux"), self._public.function(
-                p, "pressure"
-            )
-
-    def _correct(self, sigma: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """Add to the flux, in place, until mass balances against the flux itself; returns p.
-
-        One pass is enough unless the flow is far smaller than the data suggest, as it is across
-        a seal or near hydrostatic equilibrium.
-        """
-        operator, solver, before = self._operator, self._solver, self._linear.iterations
-        p, rtol, comm = np.zeros_like(load), self.solver.rtol, operator.comm
-        residual, goal = load - operator.balance(sigma, None), rtol
-        for _ in range(4):
-            change = solver.solve(residual, goal)[0]
-            p += change
-            operator.add_sigma(sigma, change)
-            residual = solver.balanced(load - operator.balance(sigma, p))
-            flux = sigma[: operator.inverse.blocks.halo.owned]
-            squares = [
-                residual @ residual,
-                load @ load,
-                flux @ flux / operator.r ** (2 * operator.k - 2),
-            ]
-            error, *sizes = np.sqrt(total(comm, np.array(squares)))
-            wanted = max(rtol, 1e-14) * sum(sizes)
-            if error <= 10 * wanted:
-                break
-            goal = max(rtol, wanted / error)
+            if self._storage_load:
+                load += self._storage_load.vector(old.minus(level))
+        sigma, p = solve_balanced(
+            solver, load, self._boundary.drive(operator, level, self._gravity)
+        )
+        p += level * (1 - solver.pieces.sum(axis=1))
+        gravity = self._gravity and self._gravity.snapshot()
+        if gravity:
+            gravity.record([self._nodes], one_sided=True)
+        self._source, self._wells, self._state = field, rates, Solution(sigma, p, gravity)
         self.iterations = self._linear.iterations - before
-        return p
+        if gravity:
+            warn_of_rounding(operator, gravity, sigma, p, self.solver.rtol)
+        if self.iterations:
+            solver.options.report_unused()
+        with Timer("qtilde: recovery"):
+            flux = operator.inverse.blocks.function(sigma, "flux")
+            return flux, self._public.function(p, "pressure")
 
-    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
+    def _solution(self) -> Solution:
         if self._state is None:
             raise RuntimeError("Call solve() first.")
         return self._state
@@ -220,7 +214,7 @@ class DarcyProblem:
 
         It counts outwards on the boundary. `facet_signs` gives its direction elsewhere.
         """
-        return self._facets.values(self._solution()[0])
+        return self._facets.values(self._solution().flux)
 
     def facet_signs(self) -> np.ndarray:
         """+1 where a facet's flux counts out of the cell, else -1; shape (owned cells, 2n).
@@ -237,14 +231,17 @@ class DarcyProblem:
     def flux_map(self) -> tuple[PETSc.Mat, PETSc.Vec]:
         """The sparse T and the vector t such that the facet fluxes are T p + t.
 
-        p holds the DOFs of a pressure Function, and t is due to boundary data and gravity.
+        p holds the DOFs of a pressure Function, and t is due to the current boundary data and
+        gravity.
         """
-        offset = self._boundary.lift(self._operator, 0.0, self._gravity)
+        self._domain.resume()
+        offset = self._boundary.drive(self._operator, 0.0, self._gravity).flux(self._operator)
         return self._facets.matrix(self._public), self._facets.vector(offset)
 
     def postprocessed_pressure(self) -> fem.Function:
         """A pressure of order r + 1 in discontinuous Q_r, from the last solution, cell by cell."""
-        return postprocess(self._operator, self._permeability, self._gravity, *self._solution())
+        self._domain.resume()
+        return postprocess(self._operator, self._permeability, self._solution())
 
 
 def _mean(field: Field) -> float:
@@ -256,7 +253,7 @@ def _mean(field: Field) -> float:
     return float(np.divide(*total(domain.comm, sums)))
 
 
-def _check_rule(domain: Domain, r: int, rule: str) -> None:
+def _check_rule(r: int, rule: str) -> None:
     if rule not in ("symmetric", "nonsymmetric"):
         raise ValueError(f"rule must be 'symmetric' or 'nonsymmetric', not {rule!r}.")
     if rule == "nonsymmetric" and r > 1:
@@ -264,13 +261,3 @@ def _check_rule(domain: Domain, r: int, rule: str) -> None:
             "The non-symmetric rule exists only for r = 1. It freezes the Jacobian and the "
             "permeability at the cell's centre, which is accurate to first order and no more."
         )
-    if rule == "symmetric" and not domain.affine:
-        # Under a smooth map the twist falls like the cells' width, and on a rough mesh it stays.
-        twist, cells = domain.twist(), domain.mesh.topology.index_map(domain.n).size_global
-        if twist > max(0.05, 1.5 * cells ** (-1 / domain.n)):
-            warnings.warn(
-                f"The mesh is rough: its cells differ from parallelograms by {twist:.0%} of their "
-                f"width. If refinement keeps that, the flux has order {r - 1}, not {r}. "
-                "rule='nonsymmetric' with r = 1 has order 1 on such meshes.",
-                stacklevel=3,
-            )

@@ -1,5 +1,7 @@
 """Better fields from a Darcy solution, computed cell by cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 from dolfinx import fem
 
@@ -15,19 +17,25 @@ from basix_qtilde.parallel.collective import together
 from basix_qtilde.spaces.nodal import NodalSpace
 
 
+class Solution(NamedTuple):
+    """The local vectors of one solve, and gravity as it then was."""
+
+    flux: np.ndarray
+    pressure: np.ndarray
+    gravity: Field | None
+
+
 def postprocess(
     operator: Condensed,
     permeability: Field,
-    gravity: Field | None,
-    sigma: np.ndarray,
-    p: np.ndarray,
+    solution: Solution,
 ) -> fem.Function:
     """In each cell, the polynomial in Q_r with p's mean whose gradient best fits Darcy's law.
 
     The fit is made on the reference cell, so one matrix serves all cells.
     """
     domain, n, r = operator.domain, operator.domain.n, operator.r
-    nodes, weights = line.lobatto(r)
+    (sigma, p, gravity), (nodes, weights) = solution, line.lobatto(r)
     slope, volume = line.lagrange(nodes, nodes, 1), reference.kron([weights] * n)
     gradient = np.vstack(
         [reference.kron([slope if a == b else np.eye(r + 1) for b in range(n)]) for a in range(n)]

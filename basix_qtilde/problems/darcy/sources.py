@@ -6,15 +6,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from basix_qtilde.coefficients.field import Field
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import together, total
 from basix_qtilde.problems.darcy.conditions import DarcyBoundary
+from basix_qtilde.spaces.loads import VolumeLoad
 
 Wells = Sequence[tuple[Sequence[float], float]]
 
 
-def parse_wells(wells: Wells, n: int) -> tuple[np.ndarray, np.ndarray]:
+def parse_wells(wells: Wells, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The points and the rates."""
+    n = domain.n
     usage = f"wells must be a list of (point, rate), with {n} coordinates and finite numbers."
     try:
         points = np.array([point for point, _ in wells], float)
@@ -23,7 +26,9 @@ def parse_wells(wells: Wells, n: int) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(usage) from error
     if points.ndim != 2 or points.shape[1] not in (n, 3) or rates.ndim != 1:
         raise ValueError(usage)
-    if not (np.isfinite(points).all() and np.isfinite(rates).all()) or points[:, n:].any():
+    if not (np.isfinite(points).all() and np.isfinite(rates).all()):
+        raise ValueError(usage)
+    if domain.count and not np.allclose(points[:, n:], domain.height, 1e-12, 0):
         raise ValueError(usage)
     return points[:, :n], rates
 
@@ -50,7 +55,7 @@ def check_balance(
     used, gross = net(supply, r + 2)
     if (np.abs(used) <= 1e-9 * gross).all():
         return
-    finer = net(operator.space.load(source, r + 5), r + 5)[0]
+    finer = net(VolumeLoad(operator.space, r + 5).vector(source), r + 5)[0]
     unexplained = np.abs(finer) > np.maximum(1e-9 * gross, 2 * np.abs(finer - used))
     if unexplained.any():
         piece = int(unexplained.argmax())

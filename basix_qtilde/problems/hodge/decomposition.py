@@ -9,7 +9,7 @@ from basix_qtilde.coefficients.values import Value
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Essential, discretise
 from basix_qtilde.solvers.harmonic import HarmonicSolver
 from basix_qtilde.solvers.mass_solver import solve_mass
-from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.solvers.options import Options, PetscOptions
 
 
 def harmonic_forms(
@@ -30,7 +30,9 @@ def harmonic_forms(
     The arguments are those of `HodgeLaplaceProblem`.
     """
     discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
-    solver = HarmonicSolver(discrete.operator, petsc_options, petsc_options_prefix)
+    options = Options(discrete.domain.comm, petsc_options, petsc_options_prefix)
+    solver = HarmonicSolver(discrete.operator, options)
+    options.report_unused()
     return [discrete.function(form, f"harmonic_{i}") for i, form in enumerate(solver.forms())]
 
 
@@ -63,7 +65,8 @@ def hodge_decomposition(
     """
     discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
     operator, load = discrete.operator, discrete.load(discrete.field(f, "f", k))
-    solver = HarmonicSolver(operator, petsc_options, petsc_options_prefix)
+    options = Options(operator.comm, petsc_options, petsc_options_prefix)
+    solver = HarmonicSolver(operator, options)
     whole = solve_mass(operator, load)
     harmonic = solver.basis @ solver.coefficients(load)
     if operator.space.m == 1:  # one of the other parts does not exist
@@ -71,5 +74,6 @@ def hodge_decomposition(
     else:
         exact = operator.derivative(operator.sigma(operator.halo.extend(solver.solve(load)[0])))
         exact = exact[: operator.halo.owned]
+    options.report_unused()
     parts = (exact, whole - harmonic - exact, harmonic)
     return HodgeParts(*map(discrete.function, parts, HodgeParts._fields))

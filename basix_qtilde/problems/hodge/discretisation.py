@@ -13,13 +13,14 @@ from basix_qtilde.coefficients.products import InnerProduct
 from basix_qtilde.coefficients.values import Value, coefficient_shapes, field_shapes
 from basix_qtilde.domain.boundary import Boundary, Facets
 from basix_qtilde.domain.maps import Proxy, check_proxy, proxy_of
-from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.domain.tags import Tag
 from basix_qtilde.elements import check_degree
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.parallel.collective import together
+from basix_qtilde.spaces.loads import VolumeLoad
 from basix_qtilde.spaces.public import PublicSpace
 
 Coefficients = Sequence[Value | None] | None  # of σ, u and du; None stands for one
@@ -59,9 +60,12 @@ class Discretisation:
         self.b = None if coefficients[1] is None else b.coefficient
         reaction_term = None
         if reaction is not None:
-            factor = Field(domain, reaction, "reaction", [()], cell_tags, default=0.0)
+            factor = Field(domain, reaction, "reaction", [()], cell_tags, default=0.0).snapshot()
             reaction_term = InnerProduct(b.proxy, b.coefficient, b.inverted, factor=factor)
+        if self.b:  # its mass and its loads are computed when first needed
+            self.b.record([Grid.tensor(domain, line.gauss(r + 2)[0])])
         self.operator = Condensed(Laplacian(domain, k, a, b, c, essential, reaction_term), r)
+        self._load = VolumeLoad(self.operator.space, r + 2, None if k == n else self.b)
 
     def proxy(self, degree: int) -> Proxy:
         if degree == self.k == self.domain.n:
@@ -76,7 +80,7 @@ class Discretisation:
         shapes = coefficient_shapes(math.comb(self.domain.n, degree))
         value, proxy = 1.0 if value is None else value, self.proxy(degree)
         field = Field(self.domain, value, f"The coefficient {letter}", shapes, self._cell_tags)
-        return InnerProduct(proxy, field, inverted=proxy == "pressure")
+        return InnerProduct(proxy, field.snapshot(), inverted=proxy == "pressure")
 
     def field(self, value: Value, name: str, degree: int) -> Field:
         """A datum that is a form of this degree."""
@@ -88,8 +92,7 @@ class Discretisation:
     def load(self, f: Field) -> np.ndarray:
         """The owned, free entries of ⟨b f, v⟩."""
         operator = self.operator
-        load = operator.space.load(f, self.r + 2, None if operator.space.is_pressure else self.b)
-        return load[: operator.halo.owned] * operator.free()
+        return self._load.vector(f)[: operator.halo.owned] * operator.free()
 
     @functools.cached_property
     def public(self) -> PublicSpace:

@@ -13,10 +13,14 @@ from basix_qtilde.coefficients.values import Value
 from basix_qtilde.domain.boundary import Boundary, Facets
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.tags import Tag, tag_list
+from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Discretisation
+from basix_qtilde.solvers.flux_balance import Drive, solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
-from basix_qtilde.solvers.options import PetscOptions
-from basix_qtilde.spaces.traces import interpolate_traces, natural_load
+from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.spaces.loads import BoundaryLoad, natural_load
+from basix_qtilde.spaces.traces import interpolate_traces
+from basix_qtilde.spaces.trimmed import Adder
 
 Conditions = Tag | Sequence[Tag] | Mapping[Tag, Mapping[str, Value] | None] | None
 
@@ -98,7 +102,20 @@ class HodgeLaplaceProblem:
             field = discrete.field(value, f"{kind}[{tag!r}][{name!r}]", k + _DATA[kind][name])
             self._data.setdefault((kind, name), []).append((facets, field))
         self._f = discrete.field(f, "f", k)
-        self._solver = HarmonicSolver(discrete.operator, petsc_options, petsc_options_prefix)
+        operator, du_product = discrete.operator, discrete.operator.laplacian.c
+        self._u_load = self._du_load = None
+        if ("natural", "u") in self._data:
+            self._u_load = natural_load(
+                operator.inverse.blocks.space, discrete.proxy(k), discrete.b
+            )
+        if du_product and ("natural", "du") in self._data:
+            self._du_load = BoundaryLoad(
+                operator.space, du_product.proxy, r + 2, du_product.coefficient
+            )
+        if k > 0:
+            warn_if_rough(operator.inverse.blocks, operator.inverse.values, "σ")
+        options = Options(domain.comm, petsc_options, petsc_options_prefix)
+        self._solver = HarmonicSolver(operator, options)
         self._linear = self._solver.linear
         self.iterations = 0
 
@@ -121,53 +138,63 @@ class HodgeLaplaceProblem:
             ConvergenceError: If the linear solver does not reach its tolerance.
         """
         discrete, operator = self._discrete, self._discrete.operator
+        operator.domain.resume()
         field = self._f if f is None else discrete.field(f, "f", discrete.k)
+        before = self._linear.iterations
         with Timer("qtilde: right-hand side"):
-            u, lifted = self._essential_u(), self._lifted_sigma()
             load = discrete.load(field) + self._natural_du()
-            if self._data:
-                load -= operator.balance(self._sigma(u, lifted), u)
-        self._f, before = field, self._linear.iterations
-        x, p = self._solver.solve(load)
-        self.iterations = self._linear.iterations - before
+        if operator.space.is_pressure:
+            sigma, u, p = self._solve_pressure(load)
+        else:
+            sigma, u, p = self._solve_form(load)
+        self._f, self.iterations = field, self._linear.iterations - before
+        if self.iterations:
+            self._solver.options.report_unused()
         with Timer("qtilde: recovery"):
-            x += u[: operator.halo.owned]
-            if ("essential", "u") in self._data:
-                x -= self._solver.basis @ self._solver.coefficients(operator.mass(x))
-            sigma = self._sigma(operator.halo.extend(x), lifted)
             first = None if sigma is None else operator.inverse.blocks.function(sigma, "sigma")
-            return first, discrete.function(x, "u"), discrete.function(p, "p")
+            return first, discrete.function(u, "u"), discrete.function(p, "p")
 
-    def _sigma(self, u: np.ndarray, lifted: np.ndarray | None) -> np.ndarray | None:
-        if self._discrete.k == 0:
-            return None
-        sigma = self._discrete.operator.sigma(u)
-        return sigma if lifted is None else sigma + lifted
+    def _solve_pressure(self, load: np.ndarray) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        solver, drive = self._solver, self._drive()
+        sigma, u = solve_balanced(solver, load, drive)
+        return (
+            sigma,
+            u,
+            solver.basis @ solver.coefficients(load - solver.operator.balance(sigma, None)),
+        )
 
-    def _essential_u(self) -> np.ndarray:
-        space = self._discrete.operator.space
-        return space.interpolate(self._data.get(("essential", "u"), []), space.r + 2)
+    def _solve_form(self, load: np.ndarray) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        solver, operator = self._solver, self._solver.operator
+        given = operator.space.interpolate(self._data.get(("essential", "u"), []), operator.r + 2)
+        lifted = self._drive().flux(operator) if operator.k and self._data else 0.0
 
-    def _lifted_sigma(self) -> np.ndarray | None:
-        """The σ that the boundary data cause when u is zero."""
-        discrete, inverse = self._discrete, self._discrete.operator.inverse_mass
-        natural, essential = (
-            self._data.get(key, []) for key in (("natural", "u"), ("essential", "sigma"))
-        )
-        if inverse is None or not (natural or essential):
-            return None
-        load = natural_load(
-            inverse.blocks.space, inverse.layout, natural, discrete.proxy(discrete.k), discrete.b
-        )
-        return inverse.lift(
-            -load, interpolate_traces(inverse.blocks.space, inverse.layout, essential)
-        )
+        def sigma_of(u: np.ndarray) -> np.ndarray | None:
+            return operator.sigma(u) + lifted if operator.k else None
+
+        if self._data:
+            load -= operator.balance(sigma_of(given), given)
+        u, p = solver.solve(load)
+        u += given[: operator.halo.owned]
+        if ("essential", "u") in self._data:
+            u -= solver.basis @ solver.coefficients(operator.mass(u))
+        return sigma_of(operator.halo.extend(u)), u, p
+
+    def _drive(self) -> Drive:
+        """The boundary data that cause a σ when u is zero."""
+        blocks = self._discrete.operator.inverse.blocks
+
+        def add_loads(add: Adder) -> None:
+            if self._u_load:
+                self._u_load.add(
+                    lambda cells, loads: add(cells, -loads), self._data["natural", "u"]
+                )
+
+        given = self._data.get(("essential", "sigma"), [])
+        return Drive(add_loads, interpolate_traces(blocks.space, blocks.layout, given))
 
     def _natural_du(self) -> np.ndarray:
-        operator, c = self._discrete.operator, self._discrete.operator.laplacian.c
+        operator = self._discrete.operator
         load = operator.space.layout.zeros()
-        for facets, field in self._data.get(("natural", "du"), []):
-            assert c is not None
-            add, points = operator.space.adder(load), operator.r + 2
-            operator.space.add_boundary_load(add, field, c.proxy, facets, points, c.coefficient)
+        if self._du_load:
+            self._du_load.add(operator.space.adder(load), self._data["natural", "du"])
         return operator.halo.reverse(load)[: operator.halo.owned] * operator.free()

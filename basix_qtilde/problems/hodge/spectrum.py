@@ -4,10 +4,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
+from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Essential, discretise
 from basix_qtilde.solvers import eigen
 from basix_qtilde.solvers.harmonic import HarmonicSolver
-from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.solvers.options import Options, PetscOptions
 
 
 def hodge_eigenpairs(
@@ -33,13 +34,17 @@ def hodge_eigenpairs(
     operator = discrete.operator
     size = operator.comm.allreduce(operator.halo.owned - len(operator.fixed))
     eigen.check_count(count, size)
-    options = (eigen.factor_if_small(operator, petsc_options), petsc_options_prefix)
-    solver = HarmonicSolver(operator, *options)
+    if k > 0:
+        warn_if_rough(operator.inverse.blocks, operator.inverse.values, "σ")
+    options = Options(operator.comm, petsc_options, petsc_options_prefix)
+    eigen.factor_if_small(operator, options)
+    solver = HarmonicSolver(operator, options)
     modes = list(solver.forms())
     values, zeros = np.zeros(len(modes)), len(modes)
     if count > zeros:
         found, vectors = eigen.lowest_eigenpairs(
-            operator, lambda load: solver.solve(load)[0], count - zeros, size - zeros, *options
+            operator, lambda load: solver.solve(load)[0], count - zeros, size - zeros, options
         )
         values, modes = np.append(values, found), [*modes, *vectors.T]
+    options.report_unused()
     return values[:count], [discrete.function(x, f"mode_{i}") for i, x in enumerate(modes[:count])]

@@ -12,11 +12,12 @@ from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.parallel.collective import geometric_mean, together
 from basix_qtilde.problems.maxwell.medium import Medium, Walls
 from basix_qtilde.solvers import eigen
 from basix_qtilde.solvers.harmonic import HarmonicSolver
-from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.solvers.options import Options, PetscOptions
 
 
 def _typical(field: Field) -> float:
@@ -63,8 +64,10 @@ def maxwell_eigenmodes(
     """
     medium = Medium(mesh, r, permittivity, permeability, magnetic, None, facet_tags, cell_tags)
     domain, operator = medium.domain, Condensed(_laplacian(medium), r)
-    options = (eigen.factor_if_small(operator, petsc_options), petsc_options_prefix)
-    solver = HarmonicSolver(operator, *options)
+    warn_if_rough(operator.inverse.blocks, operator.inverse.values, "E")
+    options = Options(operator.comm, petsc_options, petsc_options_prefix)
+    eigen.factor_if_small(operator, options)
+    solver = HarmonicSolver(operator, options)
     available = (
         domain.comm.allreduce(operator.halo.owned - len(operator.fixed)) - solver.basis.shape[1]
     )
@@ -81,6 +84,7 @@ def maxwell_eigenmodes(
         # The curl-curl part of S, between two solves, removes the modes of div B.
         return solver.solve(operator.balance(operator.sigma(operator.halo.extend(b)), None))[0]
 
-    values, vectors = eigen.lowest_eigenpairs(operator, inverse, count, available, *options)
+    values, vectors = eigen.lowest_eigenpairs(operator, inverse, count, available, options)
+    options.report_unused()
     fields = (operator.sigma(operator.halo.extend(b)) for b in (vectors / np.sqrt(values)).T)
     return values, [operator.inverse.blocks.function(e, f"E_{i}") for i, e in enumerate(fields)]

@@ -1,6 +1,5 @@
 """Maxwell's equations in time, with no linear solve."""
 
-import inspect
 import math
 from collections.abc import Callable
 from decimal import ROUND_DOWN, Context
@@ -8,20 +7,21 @@ from numbers import Integral, Real
 from typing import TypeGuard
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 from dolfinx.mesh import Mesh, MeshTags
-from numpy.typing import ArrayLike
 
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.time_dependence import Clock, TimeFunction
 from basix_qtilde.coefficients.values import Value, coefficient_shapes, field_shapes
 from basix_qtilde.operators.lumped_terms import volume_term
+from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.operators.wave import WaveOperator, axpy
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.problems.maxwell.medium import Medium, Walls
 from basix_qtilde.solvers.time_schemes import spectral_bound, splitting
+from basix_qtilde.spaces.loads import VolumeLoad
 from basix_qtilde.spaces.nodal import NodalSpace
 from basix_qtilde.spaces.public import PublicSpace, local_values
 from basix_qtilde.spaces.trimmed import TrimmedSpace
@@ -39,7 +39,8 @@ class MaxwellSolver:
         permeability: μ, likewise.
         conductivity: Likewise, and it may be zero.
         current: J: a callable of (x, t), or any other datum, which each stage reads afresh.
-        waveform: A function of t that multiplies J. J is then read only once, which is faster.
+        waveform: A function of t that multiplies J. Unless J itself depends on time, it is then
+            read only once, which is faster.
         time: A Constant that holds the start time. It is set to each stage's time, for use in J.
         E: The initial electric field; zero by default.
         B: The initial magnetic field; zero by default.
@@ -63,11 +64,11 @@ class MaxwellSolver:
         permittivity: Value = 1.0,
         permeability: Value = 1.0,
         conductivity: Value | None = None,
-        current: Value | None = None,
+        current: Value | TimeFunction | None = None,
         waveform: Callable[[float], float] | None = None,
         time: fem.Constant | None = None,
-        E: Value | None = None,
-        B: Value | None = None,
+        E: Value | TimeFunction | None = None,
+        B: Value | TimeFunction | None = None,
         magnetic: Walls = None,
         absorbing: Walls = None,
         facet_tags: MeshTags | None = None,
@@ -98,19 +99,22 @@ class MaxwellSolver:
         self._scheme = splitting.LEAPFROG if order == 2 else splitting.FOURTH_ORDER
         # A splitting of order four has backward stages, which would amplify the losses.
         self._runge_kutta = order == 4 and bool(losses)
-        self._edges, self._public = TrimmedSpace(domain, 1, r, "hcurl"), PublicSpace(wave.space)
-        self._clock, self._dt = time, 0.0
-        self.t = self._stage_time = 0.0 if time is None else float(time)
+        self._domain, self._public = domain, PublicSpace(wave.space)
+        self._edges = TrimmedSpace(domain, 1, r, "hcurl")
+        self._clock, self._dt = Clock(time), 0.0
+        self.t = self._clock.t
+        warn_if_rough(wave.blocks, wave.inverse(), "E")
 
-        def vector_field(value: Value, name: str, k: int) -> Field:
-            return Field(domain, value, name, field_shapes(math.comb(n, k)), cell_tags, 0.0)
+        def vector_field(value: Value | TimeFunction, name: str, k: int) -> tuple[Field, bool]:
+            with together(domain.comm):
+                bound, varies = self._clock.bind(value, name)
+            return Field(domain, bound, name, field_shapes(math.comb(n, k)), cell_tags, 0.0), varies
 
-        self._current, self._waveform = None, waveform
-        if _takes_time(current):
-            self._current = vector_field(lambda x: current(x, self._stage_time), "current", 1)
-        elif current is not None:
-            self._current = vector_field(current, "current", 1)
-        self._profile = self._load(self._current) if self._current and waveform else None
+        self._current, self._waveform, self._profile = None, waveform, None
+        if current is not None:
+            self._current, varies = vector_field(current, "current", 1)
+            if waveform and not varies:
+                self._profile = self._load(self._current)
 
         self._e, self._b = wave.blocks.layout.zeros(), wave.space.layout.zeros()
         self._work = wave.blocks.layout.zeros()
@@ -118,23 +122,20 @@ class MaxwellSolver:
         if _same_space(E, self.E):
             self._e = wave.blocks.vector(local_values(E)) * wave.free
         elif E is not None:
-            self._e = wave.solve(self._load(vector_field(E, "E", 1), medium.epsilon))
+            self._e = wave.solve(self._load(vector_field(E, "E", 1)[0], medium.epsilon))
         if _same_space(B, self.B):
             self._b = self._public.vector(B)
         elif B is not None:
-            self._b = wave.space.interpolate([(None, vector_field(B, "B", 2))], r + 4)
+            self._b = wave.space.interpolate([(None, vector_field(B, "B", 2)[0])], r + 4)
         self._curl = wave.curl(self._e)
         self._publish()
         self._stable_dt = self._find_limit()
 
     def _load(self, field: Field, weight: Field | None = None) -> np.ndarray:
         """⟨weight field, Πτ⟩. So nothing drives the curl-free enrichment."""
-        load = self._wave.blocks.layout.zeros()
-        self._edges.add_load(
-            self._wave.blocks.space.adder(self._wave.blocks.layout, load),
-            field,
-            self._edges.r + 2,
-            weight,
+        blocks, load = self._wave.blocks, self._wave.blocks.layout.zeros()
+        VolumeLoad(self._edges, self._edges.r + 2, weight).add(
+            blocks.space.adder(blocks.layout, load), field
         )
         return load
 
@@ -145,7 +146,8 @@ class MaxwellSolver:
 
     def _adopt_changes(self) -> None:
         """Take over what the user wrote into E and B."""
-        wave, comm = self._wave, self._edges.domain.comm
+        self._domain.resume()
+        wave, comm = self._wave, self._domain.comm
         changed = [
             anywhere(comm, f.x.array != old)
             for f, old in zip((self.E, self.B), self._published, strict=True)
@@ -196,25 +198,22 @@ class MaxwellSolver:
                     advance(dt)
                     self.t = start + done * dt
             finally:
-                self._set_time(self.t)
+                self._clock.set(self.t)
                 self._publish()
-
-    def _set_time(self, t: float) -> None:
-        self._stage_time = t
-        if self._clock is not None:
-            self._clock.value[...] = t
 
     def _source(self, t: float) -> tuple[float, np.ndarray] | None:
         """The current's load at time t, as a factor and a vector."""
         if self._current is None:
             return None
-        if self._waveform is None or self._profile is None:
-            self._set_time(t)
-            return 1.0, self._load(self._current)
-        with together(self._edges.domain.comm):
-            if not math.isfinite(factor := self._waveform(t)):
-                raise ValueError(f"The waveform is {factor} at t = {t:.6g}.")
-        return factor, self._profile
+        factor = 1.0
+        if self._waveform is not None:
+            with together(self._domain.comm):
+                if not math.isfinite(factor := self._waveform(t)):
+                    raise ValueError(f"The waveform is {factor} at t = {t:.6g}.")
+        if self._profile is not None:
+            return factor, self._profile
+        self._clock.set(t)
+        return factor, self._load(self._current)
 
     def _rate(
         self, e: np.ndarray, b: np.ndarray, source: tuple[float, np.ndarray] | None, damping: float
@@ -277,13 +276,3 @@ def _same_space(value: object, field: fem.Function) -> TypeGuard[fem.Function]:
         and value.ufl_element() == field.ufl_element()
         and not value.function_space.component()
     )
-
-
-def _takes_time(value: object) -> TypeGuard[Callable[[np.ndarray, float], ArrayLike]]:
-    if not callable(value) or isinstance(value, ufl.core.expr.Expr):
-        return False
-    try:
-        inspect.signature(value).bind(None)
-    except TypeError:
-        return True
-    return False

@@ -12,6 +12,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
+from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import scalar_multigrid
 from basix_qtilde.solvers.system import Sizes, System
@@ -79,8 +80,8 @@ def configure(
     options.default("mg_levels_", ksp_chebyshev_kind="fourth", ksp_max_it=_degree(operator))
     attach_constants(matrix, coarse)
     if matrix.size[0] <= _LARGEST_FACTORED[operator.domain.n]:
-        options.default_direct("mg_coarse_", operator.comm.size > 1)
+        direct.factor_on_each_rank(options, "mg_coarse_")
     else:
         options.default("mg_coarse_", pc_type="gamg", pc_gamg_coarse_eq_limit=500)
         options.default("mg_coarse_", pc_gamg_aggressive_coarsening=int(operator.domain.n == 3))
-        options.default_factor_package("mg_coarse_")
+        direct.choose_package(options, "mg_coarse_")

@@ -1,8 +1,7 @@
 """Algebraic multigrid for a matrix like a graph Laplacian, however rough its weights.
 
-BoomerAMG does this where PETSc has it. Otherwise GAMG is the fastest on even weights, but its
-aggregation does not cope with fields like SPE10. There PyAMG's Ruge–Stüben coarsening runs on each
-rank's own rows, and PETSc runs the cycle.
+GAMG is the fastest on even weights, but its aggregation does not cope with fields like SPE10. There
+PyAMG's Ruge–Stüben coarsening runs on each rank's own rows, and PETSc runs the cycle.
 """
 
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from basix_qtilde.parallel.sparse import owned_rows
+from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 
 _STRENGTH = 0.5
@@ -117,8 +117,7 @@ def configure(
         sweeps: Of Gauss–Seidel on the finest level, before and after the coarse correction.
     """
     comm, prefix = matrices[0].comm, ""
-    boomer = PETSc.Sys.hasExternalPackage("hypre")
-    while rough and not boomer and matrices[-1].size[0] > _COARSEST * comm.size:
+    while rough and matrices[-1].size[0] > _COARSEST * comm.size:
         if (level := _coarsen(matrices[-1])) is None:
             break
         matrices, interpolations = [*matrices, level[0]], [*interpolations, level[1]]
@@ -131,10 +130,8 @@ def configure(
                 options.default(f"mg_levels_{len(interpolations)}_{half}", ksp_max_it=sweeps)
             options.default(f"mg_levels_{half}", **_SOR, **{f"pc_sor_local_{direction}": True})
         prefix = "mg_coarse_"
-    if matrices[-1].size[0] <= (_LARGEST_FACTORED if rough and not boomer else _COARSEST):
-        options.default_direct(prefix, comm.size > 1)
-    elif boomer:
-        options.default(prefix, pc_type="hypre", pc_hypre_boomeramg_strong_threshold=_STRENGTH)
+    if matrices[-1].size[0] <= (_LARGEST_FACTORED if rough else _COARSEST):
+        direct.factor_on_each_rank(options, prefix)
     else:
         matrices[-1].setOption(PETSc.Mat.Option.SPD, True)
         options.default(prefix, pc_type="gamg")

@@ -10,6 +10,7 @@ from basix_qtilde.coefficients.values import field_shapes
 from basix_qtilde.operators.wave import WaveOperator
 from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers.shell import Operator, Shell
+from basix_qtilde.spaces.loads import VolumeLoad
 
 # Lanczos values approach the top eigenvalue from below. After so many steps from a random start,
 # the chance of a relative gap above 2% is under 1.65 √N exp(-√0.02 (2 steps - 1)), which is
@@ -26,7 +27,7 @@ def _noise(wave: WaveOperator) -> np.ndarray:
         return np.sin(1e4 * np.sin(mixing @ x) + 1e3 * np.cos(mixing @ x[::-1]))
 
     field = Field(space.domain, chirp, "noise", field_shapes(space.m))
-    return wave.force(space.load(field, space.r))
+    return wave.force(VolumeLoad(space, space.r).vector(field))
 
 
 def _largest(wave: WaveOperator, operator: Operator, start: np.ndarray) -> float:

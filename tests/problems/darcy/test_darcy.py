@@ -1,7 +1,6 @@
 """Darcy flow against published figures, exact solutions and conservation."""
 
 import lzma
-import warnings
 
 from mpi4py import MPI
 
@@ -16,14 +15,11 @@ from scipy.interpolate import RegularGridInterpolator
 import basix_qtilde as qt
 import plain_ufl as plain
 from meshes import rough, scrambled_mesh, shear, smooth, tag_facets, tag_sides
+from plain_ufl import largest
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:The mesh is rough")]
 
 FULL = np.array([[2.0, 0.7, 0.3], [0.7, 1.0, -0.2], [0.3, -0.2, 1.5]])
-
-
-def largest(mesh, values):
-    return mesh.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
 
 
 def cell_outflows(mesh, problem):
@@ -161,20 +157,6 @@ def test_the_nonsymmetric_rule_keeps_order_one_on_rough_meshes(n, sizes):
         return np.log(errors[0] / errors[1]) / np.log(sizes[1] / sizes[0])
 
     assert order("nonsymmetric") > 0.9 > order("symmetric")
-
-
-def test_only_a_rough_mesh_draws_a_warning():
-    with pytest.warns(UserWarning, match="rough.*nonsymmetric") as caught:
-        problem = qt.DarcyProblem(
-            scrambled_mesh(2, 12, rough(12)), 1, 1.0, pressure=0.0, source=1.0
-        )
-        problem.solve()
-        problem.solve()
-    assert len(caught) == 1
-    with warnings.catch_warnings(action="error"):
-        qt.DarcyProblem(scrambled_mesh(2, 12, rough(12)), 1, 1.0, rule="nonsymmetric")
-        for cells in (4, 12, 40):
-            qt.DarcyProblem(scrambled_mesh(2, cells, smooth), 1, 1.0)
 
 
 @pytest.mark.parametrize("r", [1, 2, 3])

@@ -1,0 +1,59 @@
+"""How much the lumped mass errs on a mesh whose cells are not parallelograms."""
+
+import numpy as np
+import scipy.linalg
+
+from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators.node_blocks import NodeBlocks
+from basix_qtilde.parallel.collective import total, warn
+
+_TOLERATED = 0.045  # so that no error of 5% passes: the estimate may be a tenth too low
+
+
+def constant_field_error(blocks: NodeBlocks, inverse: np.ndarray) -> float:
+    """An estimate of the relative L2 error in a σ that should be constant, in the worst direction.
+
+    For Darcy flow that is the flux of a linear pressure. The method tests it against τ at the
+    nodes on one side of the equation, and against Πτ on the other. The error is M⁻¹ of the gap.
+    """
+    space, domain, layout, r = blocks.space, blocks.space.domain, blocks.layout, blocks.space.r
+    # A constant field's load is a polynomial on the reference cell, which this grid determines.
+    points = line.lobatto(domain.element.degree * (domain.n - space.k))[0]
+    grid, rule = Grid.tensor(domain, points), line.gauss(r + len(points))
+
+    def weighted(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return reference.kron([line.lagrange(points, nodes).T * weights] * domain.n)
+
+    at_nodes = np.kron(np.eye(space.m), weighted(*line.lobatto(r)))
+    trimmed = reference.tabulate(space.k, r, reference.grid([rule[0]] * domain.n))
+    exactly = scipy.linalg.block_diag(*(weighted(*rule) @ trimmed))
+    gap = exactly @ reference.projection(domain.n, space.k, r) - at_nodes
+    loads, gaps = np.zeros((2, space.m, layout.halo.size))
+    for cells in domain.chunks(len(grid.points)):
+        frames = grid.at(cells).dual_frames(space.proxy).transpose(2, 0, 3, 1)
+        for axis, densities in enumerate(frames.reshape(space.m, len(cells), -1)):
+            layout.add(loads[axis], cells, densities @ at_nodes)
+            layout.add(gaps[axis], cells, densities @ gap)
+
+    def gram(vectors: np.ndarray) -> np.ndarray:
+        fields = np.array([blocks.multiply(inverse, vector.copy()) for vector in vectors])
+        return total(domain.comm, vectors @ fields.T)
+
+    ratios = np.linalg.eigvals(np.linalg.pinv(gram(loads), 1e-14) @ gram(gaps))
+    # The error is mostly the top Legendre mode, whose square the Lobatto rule overstates.
+    return float(np.sqrt(max(ratios.real.max(), 0) * r / (2 * r + 1)))
+
+
+def warn_if_rough(blocks: NodeBlocks, inverse: np.ndarray, field: str, remedy: str = "") -> None:
+    """Warn if a constant field would be far off. ``inverse`` holds the blocks of M⁻¹."""
+    space, domain = blocks.space, blocks.space.domain
+    if domain.affine or space.m == 1 or space.r > domain.element.degree:
+        return
+    if (error := constant_field_error(blocks, inverse)) > _TOLERATED:
+        warn(
+            f"The mesh is rough: its cells are so far from parallelograms that a uniform {field} "
+            f"would be about {error:.0%} wrong, and refining removes that only if it makes the "
+            f"cells more regular. Use r = {space.r + 1}{remedy}."
+        )

@@ -1,0 +1,102 @@
+"""The solve for k = n, repeated on the remainder until mass balances against the flux itself.
+
+One pass is enough unless the flow is far smaller than the data suggest, as it is across a seal
+or near hydrostatic equilibrium. The flux is summed over the passes, so it has digits that the
+pressure cannot hold.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.parallel.collective import largest, total
+from basix_qtilde.solvers.convergence import warn_of_accuracy
+from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.spaces.trimmed import Adder
+
+_EPS = np.finfo(float).eps
+_NO_FLOW = 1e-28  # of the imbalance that the data give before any solve
+
+
+class Drive(NamedTuple):
+    """What causes a flux where the pressure is zero.
+
+    Attributes:
+        add_loads: Hands an adder each cell's load on Πτ: boundary pressures and body forces.
+        trace: The given normal flux, as a local vector.
+    """
+
+    add_loads: Callable[[Adder], None]
+    trace: np.ndarray
+
+    def flux(self, operator: Condensed) -> np.ndarray:
+        inverse, load = operator.inverse, operator.inverse.layout.zeros()
+        self.add_loads(inverse.blocks.space.adder(inverse.layout, load))
+        return inverse.lift(load, self.trace)
+
+
+def _flux_from_differences(operator: Condensed, p: np.ndarray, drive: Drive | None) -> np.ndarray:
+    """M⁻¹ Dᵀ p and the drive's flux, with rounding in proportion to the differences of p.
+
+    The kernels weigh each cell's pressure and then subtract, which is faster but rounds in
+    proportion to p itself. That leaves eddies, which no balance of mass can find.
+    """
+    domain, inverse, n = operator.domain, operator.inverse, operator.domain.n
+    faces = domain.numbering.trimmed(n - 1, operator.r)
+    differences, sharers, load = faces.zeros(), faces.zeros(), inverse.layout.zeros()
+    for cells in domain.chunks(faces.dofs.shape[1]):
+        local = operator.space.layout.gather(p, cells) @ reference.incidence(n, n - 1, operator.r)
+        faces.add(differences, cells, local)
+        faces.add_unsigned(sharers, cells, np.ones(local.shape))
+    faces.halo.sum(differences)
+    if drive:
+        given = faces.zeros()
+        drive.add_loads(functools.partial(faces.add, given))
+        differences += faces.halo.sum(given)
+    differences /= np.maximum(faces.halo.sum(sharers), 1)
+    add = inverse.blocks.space.adder(inverse.layout, load)
+    for cells in domain.chunks(faces.dofs.shape[1]):
+        add(cells, faces.gather(differences, cells))
+    return inverse.lift(load, drive.trace) if drive else inverse.solve(load)
+
+
+def solve_balanced(
+    solver: HarmonicSolver, load: np.ndarray, drive: Drive
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flux and the pressure, as local vectors, for this load on the pressures."""
+    operator, comm, rtol = solver.operator, solver.operator.comm, solver.linear.ksp.rtol
+    sigma, p = drive.flux(operator), np.zeros_like(load)
+    conductance, owned = (
+        largest(comm, operator.inverse.diagonal),
+        operator.inverse.layout.halo.owned,
+    )
+
+    def norm(x: np.ndarray) -> float:
+        return float(np.sqrt(total(comm, x @ x)))
+
+    residual = load - operator.balance(sigma, None)
+    error, goal, careful = np.inf, rtol, False
+    floor, supply = _NO_FLOW * norm(residual), norm(load)
+    while True:
+        change = solver.solve(residual, goal)[0]
+        p += change
+        if careful:
+            sigma += _flux_from_differences(operator, change, None)
+        else:
+            operator.add_sigma(sigma, change)
+            if _EPS * conductance * largest(comm, p) > max(rtol, 1e-12) * largest(comm, sigma):
+                sigma, careful, error = _flux_from_differences(operator, p, drive), True, np.inf
+        residual = solver.balanced(load - operator.balance(sigma, p))
+        last, error = error, norm(residual)
+        size = supply + norm(sigma[:owned]) / operator.r ** (operator.k - 1)
+        wanted = max(max(rtol, 1e-14) * size, floor)
+        if error <= 10 * wanted:
+            return sigma, p
+        if not error < last / 2:
+            warn_of_accuracy("The balance of mass", error / size, rtol)
+            return sigma, p
+        goal = max(rtol, wanted / error)

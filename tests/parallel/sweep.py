@@ -1,0 +1,112 @@
+"""Usage: sweep.py COUNT. Repeats each public call, and prints what the repeats still hold.
+
+The garbage collector is off, since it may not run before MPI's communicators give out.
+"""
+
+import gc
+import json
+import sys
+import tempfile
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+import basix_qtilde as qt
+
+COMM = MPI.COMM_WORLD
+LU = {"ksp_type": "preonly", "pc_type": "lu"}
+
+
+def square(comm=COMM):
+    return dmesh.create_unit_square(comm, 4, 4, dmesh.CellType.quadrilateral)
+
+
+def spare_communicators():
+    """MPICH allows about 2,000. Open MPI has no such limit, and there only memory tells."""
+    held = []
+    try:
+        while len(held) < 2100:
+            held.append(COMM.Dup())
+    except MPI.Exception:
+        pass
+    for comm in held:
+        comm.Free()
+    return len(held)
+
+
+def resident_bytes():
+    with open("/proc/self/statm") as file:
+        return 4096 * int(file.read().split()[1])
+
+
+def failing(call):
+    try:
+        call()
+    except ValueError:
+        return
+    raise AssertionError("no error")
+
+
+def calls(folder):
+    mesh, reversed_ranks = square(), COMM.Split(0, -COMM.rank)
+    V = fem.functionspace(mesh, qt.element("quadrilateral", 1, 2))
+    v, K = fem.Function(V), fem.Constant(mesh, 2.0) + ufl.SpatialCoordinate(mesh)[0]
+    v.interpolate(lambda x: x[:2] ** 2)
+    kept, mass = qt.DarcyProblem(mesh, 2, K, source=K, pressure=0.0), qt.LumpedMass(V)
+    hodge, wave = qt.HodgeLaplaceProblem(mesh, 1, 1, v), qt.MaxwellSolver(mesh, 1, current=v)
+    path = qt.write(f"{folder}/mesh.vtu", fem.Function(fem.functionspace(mesh, ("DG", 0))))
+
+    def darcy(mesh, **options):
+        qt.DarcyProblem(mesh, 1, 2.0, source=1.0, pressure=0.0, petsc_options=options).solve()
+
+    return {
+        "Darcy": lambda: qt.DarcyProblem(mesh, 2, K, pressure=K, gravity=v).solve(),
+        "Darcy, factored": lambda: darcy(mesh, **LU),
+        "Darcy, on new meshes": lambda: darcy(square()),
+        "Darcy, on another communicator": lambda: darcy(square(reversed_ranks)),
+        "Darcy, again": lambda: (kept.solve(), kept.flux_map(), kept.postprocessed_pressure()),
+        "Darcy, refused": lambda: failing(lambda: qt.DarcyProblem(mesh, 1, lambda x: 0.9 - x[0])),
+        "Hodge": lambda: qt.HodgeLaplaceProblem(mesh, 1, 2, v).solve(),
+        "Hodge, again": hodge.solve,
+        "harmonic forms": lambda: qt.harmonic_forms(mesh, 0, 1),
+        "decomposition": lambda: qt.hodge_decomposition(mesh, 1, 1, v),
+        "eigenpairs": lambda: qt.hodge_eigenpairs(mesh, 0, 1, 2),
+        "cavity": lambda: qt.maxwell_eigenmodes(mesh, 1, 1),
+        "Maxwell": lambda: qt.MaxwellSolver(mesh, 1, current=lambda x, t: t * x[:2]).step(0.01),
+        "Maxwell, again": lambda: (wave.step(0.01), wave.energy()),
+        "mass": lambda: qt.LumpedMass(V).inverse(),
+        "mass, again": lambda: (mass.matrix(), mass.solve(v.x.petsc_vec)),
+        "operators": lambda: (
+            qt.coderivative(qt.derivative(v)),
+            qt.trim(v),
+            qt.derivative_matrix(V),
+        ),
+        "DOF map": lambda: qt.NodalDofMap(V),
+        "files": lambda: (qt.read_mesh(path, COMM), qt.write(f"{folder}/field.pvd", v)),
+    }
+
+
+def main(count):
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, call in calls(COMM.bcast(folder)).items():
+            marks = []
+            for repeats in (5, count):
+                gc.collect()
+                gc.disable()
+                for _ in range(repeats):
+                    call()
+                spare = spare_communicators()
+                gc.collect()
+                marks.append([-spare, resident_bytes()])
+            grown = np.max(COMM.allgather(np.diff(marks, axis=0)[0]), axis=0)
+            if COMM.rank == 0:
+                print("HELD", json.dumps([name, *grown.tolist()]), flush=True)
+
+
+main(int(sys.argv[1]))
