@@ -1,6 +1,7 @@
 """Usage: sweep.py COUNT. Repeats each public call, and prints what the repeats still hold.
 
-The garbage collector is off, since it may not run before MPI's communicators give out.
+Over a few repeats the garbage collector is off, so that any cycle that holds a communicator shows.
+Over many it is on, since UFL and FFCx leave small cycles of their own.
 """
 
 import gc
@@ -98,7 +99,7 @@ def main(count):
             marks = []
             for repeats in (5, count):
                 gc.collect()
-                gc.disable()
+                (gc.disable if repeats < 10 else gc.enable)()
                 for _ in range(repeats):
                     call()
                 spare = spare_communicators()
