@@ -56,18 +56,6 @@ def hodge(name, cells=0):
     return {"counts": [[count(k, r) for r in (1, 2, 3, 4)] for k in range(n + 1)]}
 
 
-def anisotropic(n, r, cells, options):
-    """A 1000 : 1 tensor, turned 40° about z."""
-    mesh = _square(cells) if n == 2 else cube(cells)
-    axis = np.array([np.cos(np.radians(40)), np.sin(np.radians(40)), 0])[:n]
-    K, options = np.eye(n) + 999 * np.outer(axis, axis), {"ksp_rtol": TOLERANCE, **options}
-    problem = qt.DarcyProblem(
-        mesh, r, K, source=_wavy(mesh, 1), pressure=0.0, petsc_options=options
-    )
-    problem.solve()
-    return {"iterations": problem.iterations}
-
-
 def static_error(r, charged, test):
     """The error in E that a steady current has left after a long time.
 

@@ -11,18 +11,37 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 THREADS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
+# Open MPI 4 and 5 refuse more ranks than cores, and refuse root, as in a container.
+OPEN_MPI = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
 
-def launch(route, ranks=1, limit=0, environment=None, **arguments):
-    """The result of "module.function", or None if its timed part ran past ``limit`` seconds."""
+
+def launch(route, ranks=1, limit=0, environment=None, package=None, **arguments):
+    """The result of "module.function", or None if its timed part ran past ``limit`` seconds.
+
+    ``package`` is a folder with another release of basix_qtilde, to use in place of this one.
+    """
     module, function = route.split(".")
     python = os.environ["NGSOLVE_PYTHON"] if module == "hybridised" else sys.executable
     command = [python, "-m", f"benchmarks.{module}", function, json.dumps(arguments)]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
-    variables = {**os.environ, **THREADS, "BENCH_LIMIT": str(limit), **(environment or {})}
+    variables = {
+        **os.environ,
+        **THREADS,
+        **OPEN_MPI,
+        "BENCH_LIMIT": str(limit),
+        **(environment or {}),
+    }
+    variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     start = time.perf_counter()
     process = subprocess.run(
-        command, cwd=ROOT, env=variables, capture_output=True, text=True, timeout=1800
+        command, cwd=package or ROOT, env=variables, capture_output=True, text=True, timeout=1800
     )
     if process.returncode == -signal.SIGALRM:
         result = None
@@ -35,10 +54,10 @@ def launch(route, ranks=1, limit=0, environment=None, **arguments):
     return result
 
 
-def fastest(route, **arguments):
-    """The best of three launches, or of as many as start within 25 seconds."""
+def fastest(route, budget=25, **arguments):
+    """The best of three launches, or of as many as start within ``budget`` seconds."""
     start, results = time.perf_counter(), []
-    while len(results) < 3 and time.perf_counter() - start < 25:
+    while len(results) < 3 and time.perf_counter() - start < budget:
         if (result := launch(route, **arguments)) is None:
             return None
         results.append(result)

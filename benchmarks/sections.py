@@ -6,23 +6,14 @@ import tempfile
 
 from matplotlib.figure import Figure
 
+from benchmarks.hard_problems import hard
 from benchmarks.launch import ROOT, fastest, launch
+from benchmarks.tables import table
 
 DARCY_CELLS = {1: 63, 2: 32, 3: 21, 4: 16}  # about 250,000 pressure unknowns
 SCHUR = ["MINRES, Schur complement under GAMG", "GMRES, Schur complement under GAMG"]
 FACTORED = ["MUMPS", "MINRES, Riesz maps under MUMPS"]
 BDDC = ["BDDC", "BDDC, AMG on its coarse space"]
-ICC = {
-    "pc_type": "gamg",
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "icc",
-    "mg_levels_ksp_max_it": 1,
-}
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines) + "\n"
 
 
 def verdict(claim, met, target):
@@ -299,20 +290,6 @@ def unstructured(data):
     return _counts([(path.name, str(path), 0, 2) for path in paths if "mixed" not in path.name])
 
 
-def anisotropy(data):
-    rows = []
-    for n, r, sizes in ((2, 1, (64, 256)), (2, 2, (32, 128)), (3, 1, (20, 40)), (3, 2, (10, 20))):
-        row = [n, r, " and ".join(map(str, sizes))]
-        for options in ({}, ICC)[: 1 + (r == 1)]:
-            results = [
-                launch("iterations.anisotropic", n=n, r=r, cells=cells, options=options)
-                for cells in sizes
-            ]
-            row.append(" and ".join(str(result["iterations"]) for result in results))
-        rows.append(row + [""] * (r > 1))
-    return table(["n", "r", "1/h", "Default", "GAMG on S, smoothed by ICC"], rows)
-
-
 def static(data):
     tests = {
         "lumped": "τ, lumped",
@@ -352,7 +329,7 @@ SECTIONS = [
     start,
     iterations,
     unstructured,
-    anisotropy,
+    hard,
     static,
 ]
 NEED_DATA = [spe10, unstructured]

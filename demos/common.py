@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, geometry
 from matplotlib.figure import Figure
 
 COMM = MPI.COMM_WORLD
@@ -65,6 +65,21 @@ def sample(mesh, expression, points=4):
     first = np.arange(len(x) * points**2).reshape(-1, points, points)[:, :-1, :-1].reshape(-1, 1)
     triangles = np.vstack([first + np.array([0, i, points + 1]) for i in (1, points)])
     return x.reshape(-1, 2), triangles, values.reshape(-1, *expression.ufl_shape)
+
+
+def values_at(function, points):
+    """A Function at points of shape (count, 3), on every rank."""
+    mesh = function.function_space.mesh
+    near = geometry.compute_collisions_points(
+        geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-3 * np.ptp(points)), points
+    )
+    cells = geometry.compute_colliding_cells(mesh, near, points)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    values = np.full((len(points), np.prod(function.ufl_shape, dtype=int)), np.nan)
+    values[found] = function.eval(points[found], cells.array[cells.offsets[found]]).reshape(
+        len(found), -1
+    )
+    return np.fmax.reduce(mesh.comm.allgather(values))
 
 
 def paint(axes, samples, title, arrows=0, bar=False, **style):

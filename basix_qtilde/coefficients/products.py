@@ -8,7 +8,7 @@ import numpy as np
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.values import widen
 from basix_qtilde.domain.maps import Proxy
-from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.kernels.metric import Metric, pull_back
 from basix_qtilde.parallel.collective import together
 
@@ -97,3 +97,12 @@ def semidefinite(field: Field, cells: np.ndarray, values: np.ndarray) -> np.ndar
         fault = "not symmetric positive semidefinite" if values.ndim == 4 else "negative"
         raise field.reject(cells[cell], values[cell, point], fault)
     return values
+
+
+def coefficient_sizes(
+    domain: Domain, cells: np.ndarray, proxy: Proxy, matrices: np.ndarray
+) -> np.ndarray:
+    """The size of the coefficient in each cell, from its `Pullback` there."""
+    maps = Grid.tensor(domain, np.array([0.5])).at(cells)
+    plain = (maps.frames(proxy)[:, 0] ** 2).sum(axis=1) * maps.volume
+    return (np.einsum("cpii->ci", matrices) / plain).max(axis=1) / matrices.shape[1]

@@ -63,6 +63,17 @@ class Maps:
         """`frames` times the volume element: its transpose takes a field to a load."""
         return self.frames(proxy) * self.volume[..., None, None]
 
+    def inverse_frames(self, proxy: Proxy) -> np.ndarray:
+        """The inverse of `frames`, which takes a proxy to the form's reference components."""
+        if proxy == "hcurl":
+            inverses = self._jacobians
+        elif proxy == "hdiv":
+            inverses = self._cofactors[:, ::-1].copy()
+            inverses[:, -2] *= -1
+        else:
+            return 1 / self.frames(proxy)
+        return np.ascontiguousarray(np.moveaxis(inverses, (1, 0), (2, 3)))
+
     def normals(self, side: Side) -> tuple[np.ndarray, np.ndarray]:
         """The outward unit normal and the surface element."""
         normals = self._cofactors[:, side.axis] * (side.outward * np.sign(self.determinant))

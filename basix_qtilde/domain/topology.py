@@ -1,6 +1,7 @@
 """Connected pieces of a distributed mesh, and the number of harmonic forms that it has."""
 
 import functools
+import math
 
 import numpy as np
 import scipy.sparse as sp
@@ -106,3 +107,19 @@ def betti_number(domain: Domain, k: int, essential: Facets) -> int | None:
     else:
         return None
     return loops if k == 1 else euler - first + loops + last
+
+
+def parallel_directions(domain: Domain, j: int) -> np.ndarray:
+    """A sign for each cell and each component of a j-form, on which neighbours agree.
+
+    With these, parallel edges all point the same way, and so do parallel faces. Only a sheet of
+    them that is twisted like a Möbius strip keeps signs that disagree.
+    """
+    layout, m = domain.numbering.trimmed(j, 1), math.comb(domain.n, j)
+    halo, parallel = layout.halo, layout.dofs.reshape(domain.count * m, 2 ** (domain.n - j))
+    # Each entity counts twice, once for each direction, so a packed index names one of the two.
+    ghosts = (2 * halo.index_map.ghosts[:, None] + np.arange(2)).ravel()
+    doubled = Halo.create(domain.comm, 2 * halo.owned, ghosts, np.repeat(halo.index_map.owners, 2))
+    links = np.concatenate([parallel.packed, parallel.flipped(np.array(True)).packed])
+    forwards, backwards = pieces(doubled, links)[1].reshape(2, domain.count, m)
+    return np.where(forwards <= backwards, 1, -1)

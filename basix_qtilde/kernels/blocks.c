@@ -1,9 +1,5 @@
 /* Block-diagonal matrices with small blocks. blocks.py describes the storage. */
 
-/* Where entry (i, j) lies in its block. It does not depend on the block's size. */
-INLINE int entry(int symmetric, int i, int j) {
-  return symmetric ? packed(i, j) : i >= j ? i * i + j : j * j + j + 1 + i;
-}
 INLINE int entries(int symmetric, int size) {
   return symmetric ? size * (size + 1) / 2 : size * size;
 }
@@ -105,6 +101,16 @@ i64 export_rows(i64 symmetric, const i64 *starts, const int16_t *slots, const do
       data[at] = values[starts[row] + LANES * entry(symmetric, slots[row], j)];
     }
   }
+  return 0;
+}
+
+/* The reverse, for rows and columns that lie at these positions. */
+i64 import_rows(i64 symmetric, const i64 *starts, const int16_t *slots, i64 count,
+                const int32_t *positions, const i64 *ends, const int32_t *columns,
+                const double *data, double *values) {
+  for (i64 i = 0; i < count; i++)
+    for (i64 e = ends[i], row = positions[i]; e < ends[i + 1]; e++)
+      values[starts[row] + LANES * entry(symmetric, slots[row], slots[positions[columns[e]]])] = data[e];
   return 0;
 }
 

@@ -63,6 +63,12 @@ class BlockPattern:
         )
         self._call("accumulate", *rows, *dofs.shape, *terms, values)
 
+    def insert(self, values: np.ndarray, matrix: sp.csr_array) -> None:
+        """Copy in a matrix whose rows and columns are in the order that was given."""
+        entries = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
+        rows = (self._symmetric, self._starts, self._slots, len(self.positions), self.positions)
+        self._call("import_rows", *rows, *entries, values)
+
     def invert(self, values: np.ndarray, free: np.ndarray) -> None:
         """Invert the part in the ``free`` rows and columns, in place, and zero the rest."""
         mask = (free & (self._slots >= 0)).astype(float)
@@ -92,6 +98,16 @@ class BlockPattern:
             block = wanted[span].reshape(shape)
             block &= np.asarray(around)[span].reshape(shape).any(axis=1, keepdims=True)
         return np.flatnonzero(wanted)
+
+    def row_tables(self) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
+        """For other kernels: the symmetry, and each row's block start, slot and block size."""
+        sizes, batches = self._groups.T[:2]
+        return (
+            self._symmetric,
+            self._starts,
+            self._slots,
+            np.repeat(sizes.astype(np.int16), sizes * batches * LANES),
+        )
 
     def rows(
         self, values: np.ndarray, rows: np.ndarray, numbers: np.ndarray, width: int
@@ -126,8 +142,25 @@ class DiagonalPattern:
     def used(self, around: np.ndarray | None = None) -> np.ndarray:
         return np.arange(self.size) if around is None else np.flatnonzero(around)
 
+    def row_tables(self) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
+        return (
+            True,
+            np.arange(self.size),
+            np.zeros(self.size, np.int16),
+            np.ones(self.size, np.int16),
+        )
+
     def rows(
         self, values: np.ndarray, rows: np.ndarray, numbers: np.ndarray, width: int
     ) -> sp.csr_array:
         ends = np.arange(len(rows) + 1)
         return sp.csr_array((values[rows], numbers[rows], ends), shape=(len(rows), width))
+
+
+def stored_as_blocks(matrix: sp.csr_array, symmetric: bool) -> tuple[BlockPattern, np.ndarray]:
+    """A block-diagonal matrix that stores its blocks whole, as a pattern and its values."""
+    matrix.sort_indices()
+    pattern = BlockPattern(matrix.indices[matrix.indptr[:-1]], symmetric)
+    values = np.zeros(pattern.stored)
+    pattern.insert(values, matrix)
+    return pattern, values

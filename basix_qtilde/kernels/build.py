@@ -18,7 +18,15 @@ import numpy as np
 
 LANES = 4  # cells or nodes in one vector register
 
-_FLAGS = ["-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-Wno-psabi", f"-DLANES={LANES}"]
+_FLAGS = [
+    "-O2",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fPIC",
+    "-shared",
+    "-Wno-psabi",
+    f"-DLANES={LANES}",
+]
 
 Argument = np.ndarray | int | float | None
 

@@ -1,5 +1,7 @@
 """Coefficients pulled back to the reference cell, and their storage for the cell loops."""
 
+import copy
+
 import numpy as np
 
 from basix_qtilde.kernels import build
@@ -57,3 +59,8 @@ class Metric:
         matrices = np.empty((*packed.shape[:2], self._m, self._m))
         matrices[:, :, *self._triangle] = matrices[:, :, *self._triangle[::-1]] = packed
         return matrices * np.eye(self._m) if self.kind == _DIAGONAL else matrices
+
+    def times(self, factor: float) -> "Metric":
+        scaled = copy.copy(self)
+        scaled.values = factor * self.values
+        return scaled

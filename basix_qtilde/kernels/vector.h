@@ -14,3 +14,8 @@ typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias)
 
 /* Position in a packed lower triangle. */
 INLINE int packed(int i, int j) { return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i; }
+
+/* Where entry (i, j) lies in a node's block. It does not depend on the block's size. */
+INLINE int entry(int symmetric, int i, int j) {
+  return symmetric ? packed(i, j) : i >= j ? i * i + j : j * j + j + 1 + i;
+}

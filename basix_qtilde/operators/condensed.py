@@ -18,7 +18,7 @@ from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.operators.inverse_mass import InverseMass
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.parallel.collective import anywhere, together, total
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
@@ -88,12 +88,16 @@ class Condensed:
         return self.space.layout.synchronise(y)
 
     def balance(
-        self, sigma: np.ndarray | None, u: np.ndarray | None, out: np.ndarray | None = None
+        self,
+        sigma: np.ndarray | None,
+        u: np.ndarray | None,
+        out: np.ndarray | None = None,
+        reaction: Metric | None = None,
     ) -> np.ndarray:
         """The owned, free rows of W_b D σ + dᵀ W_c d u + W_reaction u, for local σ and u."""
         y = np.empty(self.halo.size) if out is None else out
         y.fill(0)
-        c, reaction = (None, None) if u is None else (self.c, self.reaction)
+        c, reaction = (None, None) if u is None else (self.c, reaction or self.reaction)
         self.kernels.balance(y, sigma=sigma, b=self.pairing, u=u, c=c, reaction=reaction)
         self.halo.reverse(y)[self.fixed] = 0
         return y[: self.halo.owned]
@@ -111,6 +115,10 @@ class Condensed:
         self.kernels.balance(y, u=self.halo.extend(x), reaction=metric or self.b)
         self.halo.reverse(y)[self.fixed] = 0
         return y[: self.halo.owned]
+
+    def norm(self, x: np.ndarray) -> float:
+        """Of owned entries, in the inner product of u."""
+        return float(np.sqrt(total(self.comm, x @ self.mass(x))))
 
     def mass_diagonal(self) -> np.ndarray:
         return self.space.mass_diagonal(self.b, self.rule)[: self.halo.owned]

@@ -35,3 +35,7 @@ class Laplacian:
         """Exact where the integrands are polynomials, and one more point elsewhere."""
         products = (self.b, self.c, self.reaction)
         return r + 1 if all(product.cellwise for product in products if product) else r + 2
+
+    @property
+    def symmetric(self) -> bool:
+        return not (self.a and self.a.centred)

@@ -1,28 +1,42 @@
 """What the mesh and the conditions tell of the kernel of S, with no solve."""
 
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 
 from basix_qtilde.domain import topology
+from basix_qtilde.domain.layout import Layout
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.parallel.collective import anywhere
+from basix_qtilde.parallel.collective import anywhere, total
+
+Columns: TypeAlias = np.ndarray | sp.csc_array  # some vectors; shape (owned DOFs, count)
 
 
 def loose_constants(operator: Condensed) -> sp.csc_array:
     """For k = 0 or n, the indicator of each piece on which nothing ties the constant down."""
-    domain, space, essential = operator.domain, operator.space, operator.laplacian.essential
+    domain, essential = operator.domain, operator.laplacian.essential
     tied = (essential if operator.k == 0 else domain.exterior & ~essential).any(axis=1)
     if operator.reaction:
         tied = tied | _reacting(operator)
+    return indicators(domain, operator.space.layout, 0 if operator.k == 0 else domain.n - 1, tied)
+
+
+def indicators(domain: Domain, layout: Layout, dim: int, tied: np.ndarray) -> sp.csc_array:
+    """Those of the pieces that have no ``tied`` cell, where entities of ``dim`` join the cells."""
     if not anywhere(domain.comm, ~tied):
-        return sp.csc_array((space.halo.owned, 0))
-    count, labels = topology.cell_pieces(domain, 0 if operator.k == 0 else domain.n - 1)
+        return sp.csc_array((layout.halo.owned, 0))
+    count, labels = topology.cell_pieces(domain, dim)
     loose = topology.untouched(domain, count, labels, tied)
-    column = np.zeros(space.halo.size)
-    column[space.layout.dofs.indices] = (np.cumsum(loose) * loose)[labels, None]
-    column = np.rint(space.layout.synchronise(column)[: space.halo.owned]).astype(int)
+    column = layout.zeros()
+    column[layout.dofs.indices] = (np.cumsum(loose) * loose)[labels, None]
+    column = np.rint(layout.synchronise(column)[: layout.halo.owned]).astype(int)
     rows = np.flatnonzero(column)
-    shape = (space.halo.owned, int(loose.sum()))
+    shape = (layout.halo.owned, int(loose.sum()))
     return sp.csc_array((np.ones(len(rows)), (rows, column[rows] - 1)), shape=shape)
 
 
@@ -39,3 +53,46 @@ def harmonic_count(operator: Condensed) -> int | None:
         return 0
     count = topology.betti_number(domain, operator.k, operator.laplacian.essential)
     return None if operator.reaction and count else count
+
+
+class HarmonicForms(NamedTuple):
+    """Some forms in the kernel of S.
+
+    Attributes:
+        basis: Their owned entries, as W-orthonormal columns.
+        loads: W times those.
+    """
+
+    comm: MPI.Comm
+    basis: Columns
+    loads: Columns
+
+    @classmethod
+    def of_pieces(
+        cls, comm: MPI.Comm, pieces: sp.csc_array, mass: Callable[[np.ndarray], np.ndarray]
+    ) -> "HarmonicForms":
+        """The constants with these `indicators`, orthonormal under a mass matrix."""
+        if pieces.shape[1] == 0:
+            return cls(comm, pieces, pieces)
+        volumes = mass(pieces @ np.ones(pieces.shape[1]))  # the pieces do not touch
+        basis = pieces @ sp.diags_array(total(comm, volumes @ pieces) ** -0.5)
+        return cls(comm, basis, sp.diags_array(volumes) @ basis)
+
+    def coefficients(self, load: np.ndarray) -> np.ndarray:
+        """The load's value on each form."""
+        return total(self.comm, load @ self.basis)
+
+    def part(self, load: np.ndarray) -> np.ndarray:
+        """The harmonic form that has the load's values on these."""
+        return self.basis @ self.coefficients(load)
+
+    def balanced(self, load: np.ndarray) -> np.ndarray:
+        """The load less that of its harmonic part."""
+        return load - self.loads @ self.coefficients(load)
+
+    def remove(self, u: np.ndarray) -> np.ndarray:
+        """u less its harmonic part."""
+        return u - self.basis @ total(self.comm, u @ self.loads)
+
+    def columns(self) -> Iterator[np.ndarray]:
+        return (self.basis @ unit for unit in np.eye(self.basis.shape[1]))

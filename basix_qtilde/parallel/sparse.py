@@ -89,3 +89,27 @@ def wrap(owned: np.ndarray, halo: Halo) -> PETSc.Vec:
     vector = PETSc.Vec().createWithArray(owned, (halo.owned, None), comm=halo.comm)
     vector.stateIncrease()  # else, once one norm is taken, PETSc 3.25 takes the others for zero
     return vector
+
+
+class ArrayMatrix:
+    """A PETSc matrix that acts on the owned entries of vectors, as NumPy arrays."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix, (self._right, self._left) = matrix, matrix.createVecs()
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        self._right.array_w[:] = x
+        self._matrix.mult(self._right, self._left)
+        return self._left.array_r.copy()
+
+    def transposed_times(self, x: np.ndarray) -> np.ndarray:
+        self._left.array_w[:] = x
+        self._matrix.multTranspose(self._left, self._right)
+        return self._right.array_r.copy()
+
+
+def local_rows(matrix: PETSc.Mat) -> sp.csr_array:
+    """A copy of this rank's rows, with global column indices."""
+    starts, columns, values = matrix.getValuesCSR()
+    indices = (array.astype(np.int32, copy=False) for array in (columns, starts))
+    return sp.csr_array((values, *indices), (matrix.local_size[0], matrix.size[1]))

@@ -2,10 +2,12 @@
 
 from petsc4py import PETSc
 
+from basix_qtilde.parallel.collective import warn
 from basix_qtilde.solvers.options import Options
 
 # Those that work on several ranks, best first, and the factorisations that each offers.
 _PACKAGES = {"mumps": ("lu", "cholesky"), "superlu_dist": ("lu",)}
+_TINY = 1000  # rows, up to which a package's overhead outweighs its work
 
 
 def _package(kind: str) -> str | None:
@@ -38,11 +40,28 @@ def choose_package(options: Options, prefix: str = "", shared: bool = True) -> b
     return True
 
 
-def factor_on_each_rank(options: Options, prefix: str, kind: str | None = None) -> None:
+def factor_on_each_rank(options: Options, prefix: str, size: int, symmetric: bool = True) -> None:
     """The defaults for a small matrix, on which a shared solve would be all latency."""
     if options.comm.size > 1:
         options.default(prefix, pc_type="redundant")
     redundant = options.get(f"{prefix}pc_type") == "redundant"
     prefix += "redundant_" * redundant
-    options.default(prefix, pc_type=kind or best_kind(symmetric=True))
+    if size <= _TINY and options.get(f"{prefix}pc_type") is None:
+        options.default(
+            prefix, pc_type="lu", pc_factor_mat_solver_type="petsc", pc_factor_zeropivot=1e-300
+        )
+    options.default(prefix, pc_type=best_kind(symmetric))
     choose_package(options, prefix, shared=not redundant)
+
+
+def factor_whole_matrix(ksp: PETSc.KSP, options: Options) -> None:
+    """In place of ``setFromOptions``, where `choose_package` found none."""
+    kind = options.use("pc_type")
+    warn(
+        f"This PETSc has no package for pc_type {kind} on several ranks, so each rank factors "
+        "the whole matrix. For large problems, build PETSc with MUMPS (in Spack, petsc+mumps)."
+    )
+    options.default("redundant_", pc_type=kind)
+    choose_package(options, "redundant_", shared=False)
+    ksp.setFromOptions()
+    ksp.getPC().setType("redundant")

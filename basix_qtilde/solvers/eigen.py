@@ -10,10 +10,13 @@ from petsc4py import PETSc
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import total
-from basix_qtilde.solvers import direct
+from basix_qtilde.solvers import difficulty, direct
 from basix_qtilde.solvers.convergence import ConvergenceError
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.shell import Operator, Shell
+
+_FACTORED = {2: 100_000, 3: 10_000}  # unknowns, by dimension
+_FACTORED_IF_HARD = {2: 500_000, 3: 50_000}
 
 
 def check_count(count: object, available: int) -> None:
@@ -29,9 +32,14 @@ def check_count(count: object, available: int) -> None:
 
 
 def factor_if_small(operator: Condensed, options: Options) -> None:
-    """An eigenvalue solve makes hundreds of linear ones, which repay a factorisation."""
-    small = operator.halo.index_map.size_global <= (100_000 if operator.domain.n == 2 else 10_000)
-    if small and not options.chosen("pc_type", "ksp_type", "ksp_max_it", "mg_"):
+    """An eigenvalue solve makes hundreds of linear ones, which repay a factorisation.
+
+    They repay a larger one where each would take several times as long as usual.
+    """
+    size, n = operator.halo.index_map.size_global, operator.domain.n
+    if options.chosen("pc_type", "ksp_type", "ksp_max_it", "mg_") or size > _FACTORED_IF_HARD[n]:
+        return
+    if size <= _FACTORED[n] or max(difficulty.measure(operator)) > 30:
         options.default(ksp_type="preonly", pc_type=direct.best_kind(symmetric=True))
 
 
@@ -100,8 +108,7 @@ def lowest_eigenpairs(
             eps.setInitialSpace(sparse.wrap(start(), halo))
             ksp = eps.getST().getKSP()
             ksp.setType("preonly")
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(solve)
+            solve.precondition(ksp.getPC())
             eps.setFromOptions()
             _require_plain_iteration(eps)
             try:

@@ -82,7 +82,7 @@ def solve_balanced(
     error, goal, careful = np.inf, rtol, False
     floor, supply = _NO_FLOW * norm(residual), norm(load)
     while True:
-        change = solver.solve(residual, goal)[0]
+        change = solver.solve(residual, goal)
         p += change
         if careful:
             sigma += _flux_from_differences(operator, change, None)
@@ -90,7 +90,7 @@ def solve_balanced(
             operator.add_sigma(sigma, change)
             if _EPS * conductance * largest(comm, p) > max(rtol, 1e-12) * largest(comm, sigma):
                 sigma, careful, error = _flux_from_differences(operator, p, drive), True, np.inf
-        residual = solver.balanced(load - operator.balance(sigma, p))
+        residual = solver.forms.balanced(load - operator.balance(sigma, p))
         last, error = error, norm(residual)
         size = supply + norm(sigma[:owned]) / operator.r ** (operator.k - 1)
         wanted = max(max(rtol, 1e-14) * size, floor)

@@ -1,24 +1,40 @@
-"""A PETSc KSP for the condensed operator, with its default preconditioner."""
+"""A PETSc KSP for the condensed operator, which changes its method until one converges."""
 
+import functools
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.collective import warn
-from basix_qtilde.solvers import direct
+from basix_qtilde.operators.null_space import HarmonicForms
+from basix_qtilde.parallel.collective import anywhere, largest, total, warn
+from basix_qtilde.parallel.lifetimes import free_dropped
+from basix_qtilde.solvers import difficulty, direct, methods
 from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence, warn_of_accuracy
+from basix_qtilde.solvers.difficulty import Difficulty
+from basix_qtilde.solvers.methods import Method, SolverParts
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import multilevel, two_point
-from basix_qtilde.solvers.shell import shell_matrix
-from basix_qtilde.solvers.system import Columns, System
+from basix_qtilde.solvers.preconditioners import multilevel
+from basix_qtilde.solvers.progress import Progress
+from basix_qtilde.solvers.saddle.passes import SaddlePointSolver
+from basix_qtilde.solvers.shell import Shell, shell_matrix
+from basix_qtilde.solvers.system import System
 
 TINY_SHIFT = 1e-5  # of the lowest eigenvalue: regular, yet nearly exact
 
-_PATIENCE = 400  # iterations, after which a matrix up to the following size is factored
-_LARGEST_FACTORED = {2: 500_000, 3: 50_000}
+_MOST = 2000  # iterations
+_LARGEST_FACTORED = {2: 500_000, 3: 50_000}  # unknowns, for a last resort
+_FACTORED = Method("factorisation", None)
+
+
+class Solved(NamedTuple):
+    """The owned entries of u, and the local vector of σ if the method gave one."""
+
+    u: np.ndarray
+    sigma: np.ndarray | None = None
 
 
 class LinearSolver:
@@ -27,161 +43,212 @@ class LinearSolver:
     Args:
         lowest_eigenvalue: Above zero, for a system that harmonic forms may make singular; else 0.
             The preconditioner is then shifted, and so is the system until `deflate` is called.
-
-    Attributes:
-        iterations: The total over all solves.
     """
 
     def __init__(self, system: System, options: Options, lowest_eigenvalue: float = 0.0) -> None:
         operator = system.operator
         self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue)
-        self.iterations, self._lowest_eigenvalue = 0, lowest_eigenvalue
-        self._harmonic_loads: Columns | None = None
-        self._preconditioner_shift, self._options = lowest_eigenvalue, options
-        self._symmetric = not (operator.laplacian.a and operator.laplacian.a.centred)
+        self._options, self._lowest_eigenvalue = options, lowest_eigenvalue
+        self._preconditioner_shift = lowest_eigenvalue
+        self._harmonic: HarmonicForms | None = None
+        self._saddle: SaddlePointSolver | None = None
+        self._progress = Progress(operator.comm)
         self.ksp = PETSc.KSP().create(operator.comm)
+        self.ksp.setName("basix_qtilde")
         self.ksp.setOptionsPrefix(options.prefix)
+        self.ksp.addConvergenceTest(self._progress, prepend=True)
+        self._vectors = shell_matrix(system, operator.halo.owned, operator.comm).createVecs()
+        self._methods = self._plan()
         self._set_up()
 
+    @property
+    def iterations(self) -> int:
+        """Of all solves and methods so far, inner ones included."""
+        return self._progress.iterations
+
+    @functools.cached_property
+    def _difficulty(self) -> Difficulty:
+        return difficulty.measure(self.system.operator)
+
+    def _plan(self) -> list[Method]:
+        """The methods to try, as far as the options leave a choice."""
+        operator, options = self.system.operator, self._options
+        if options.get("pc_type") is not None:
+            return [Method("from_the_options", None)]
+        if options.chosen("mg_", "pc_mg_", "pc_gamg_", "mat_type"):  # of the first method's levels
+            return methods.default_methods(operator, Difficulty(1, 1, 1, 1))[:1]
+        plan = methods.default_methods(operator, self._difficulty)
+        if kind := options.get("ksp_type"):
+            usable = [m for m in plan if m.configure and m.ksp_type in ("cg", kind)]
+            return usable or methods.default_methods(operator, Difficulty(1, 1, 1, 1))[:1]
+        small = operator.halo.index_map.size_global <= _LARGEST_FACTORED[operator.domain.n]
+        if small and not options.chosen("ksp_max_it"):
+            return [*(plan if operator.space.is_pressure else plan[:-1]), _FACTORED]
+        return plan
+
     def _set_up(self) -> None:
-        ksp, operator, options = self.ksp, self.system.operator, self._options
+        """For the first of the methods."""
+        ksp, options, method = self.ksp, self._options, self._methods[0]
+        symmetric = self.system.operator.laplacian.symmetric
+        ksp.getPC().setName(method.name)
+        self._progress.patience = method.patience if self._methods[1:] else math.inf
         with Timer("qtilde: preconditioner"), options.active():
-            self._can_factor = (
-                all(options.get(name) is None for name in ("pc_type", "ksp_type", "ksp_max_it"))
-                and operator.halo.index_map.size_global <= _LARGEST_FACTORED[operator.domain.n]
-            )
-            options.default(ksp_type="cg" if self._symmetric else "gmres", ksp_rtol=1e-10)
-            options.default(ksp_max_it=_PATIENCE if self._can_factor else 2000)
-            if options.get("ksp_type") == "gmres":
+            if method is _FACTORED:
+                options.default(pc_type=direct.best_kind(symmetric))
+            options.default(ksp_type=method.ksp_type if symmetric else "gmres")
+            options.default(ksp_rtol=1e-10, ksp_max_it=_MOST)
+            if options.get("ksp_type") in ("gmres", "fgmres"):
                 options.default(ksp_gmres_restart=60)
-            if options.get("pc_type") == "cholesky" and not self._symmetric:
+            if options.get("pc_type") == "cholesky" and not symmetric:
                 raise ValueError("The non-symmetric rule cannot use pc_type cholesky. Use lu.")
-            self._choose_operators()
+            self._configure(method)
             if direct.choose_package(options):
                 ksp.setFromOptions()
             else:
-                self._factor_on_each_rank()
+                direct.factor_whole_matrix(ksp, options)
             # With ksp_type preonly PETSc skips the tolerance, which our refinement needs.
             ksp.rtol = float(options.use("ksp_rtol") or ksp.rtol)
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
 
-    def _factor_on_each_rank(self) -> None:
-        options, kind = self._options, self._options.use("pc_type")
-        warn(
-            f"This PETSc has no package for pc_type {kind} on several ranks, so each rank factors "
-            "the whole matrix. For large problems, build PETSc with MUMPS (in Spack, petsc+mumps)."
-        )
-        options.default("redundant_", pc_type=kind)
-        direct.choose_package(options, "redundant_", shared=False)
-        self.ksp.setFromOptions()
-        self.ksp.getPC().setType("redundant")
-
-    def _factor(self) -> None:
-        """Replace the default preconditioner, which does not suit these coefficients."""
-        warn(
-            f"The default preconditioner did not converge in {_PATIENCE} iterations, so the "
-            "matrix is now factored. To start with that, give petsc_options with pc_type lu."
-        )
-        tolerances, pc = self.ksp.getTolerances(), PETSc.PC().create(self.system.operator.comm)
-        pc.setOptionsPrefix(self.ksp.prefix)
-        self.ksp.setPC(pc)
-        self._options.forget_defaults()
-        self._options.default(pc_type=direct.best_kind(self._symmetric))
-        self._set_up()
-        self.ksp.setTolerances(*tolerances)
-        if self._harmonic_loads is not None:
-            self.deflate(self._harmonic_loads)
-
-    def deflate(self, harmonic_loads: Columns) -> None:
-        """From now on, solve beside the orthonormal harmonic forms H, given W H.
-
-        Their eigenvalue becomes the one that they have in the preconditioner.
-        """
-        self._harmonic_loads = harmonic_loads
-        deflation = np.sqrt(self._preconditioner_shift) * harmonic_loads
-        self.system = replace(self.system, shift=0.0, deflation=deflation)
-        self.ksp.getOperators()[0].setPythonContext(self.system)
-
-    def _choose_operators(self) -> None:
+    def _configure(self, method: Method) -> None:
         system, options, singular = self.system, self._options, self._lowest_eigenvalue > 0
-        matrix, chosen = shell_matrix(system, system.operator.halo), options.get("pc_type")
+        operator, chosen = system.operator, options.get("pc_type")
+        self._matrix = matrix = shell_matrix(system, operator.halo.owned, operator.comm)
         assemble = options.get("mat_type") not in (None, "matfree", "shell", "python")
         if not (assemble and singular):
             options.use("mat_type")
         if assemble and not singular:
             matrix = system.assembled(0.0)
-        if chosen in (None, "none", "jacobi"):
-            self.ksp.setOperators(matrix)
-            if chosen is None and system.operator.space.is_pressure:
-                two_point.configure(self.ksp, options, system, matrix)
-            elif chosen is None:
-                multilevel.configure(
-                    self.ksp.getPC(), options, system, matrix, self._preconditioner_shift
-                )
-            return
-        assembled = matrix
-        if singular or not assemble:
-            self._preconditioner_shift = TINY_SHIFT * self._lowest_eigenvalue
-            assembled = system.assembled(self._preconditioner_shift)
-        multilevel.attach_constants(assembled, system.operator)
-        self.ksp.setOperators(matrix, assembled)
+        self.ksp.setOperators(matrix, matrix)
+        if method.configure:
+            method.configure(
+                SolverParts(self.ksp, options, system, matrix, self._preconditioner_shift)
+            )
+        elif chosen is None:
+            self._saddle = saddle = SaddlePointSolver(system, options, self._progress)
+            scale = system.scale
+            Shell(
+                lambda x: saddle.solve(x / scale, 1e-10, _MOST, None)[1], saddle.description
+            ).precondition(self.ksp.getPC())
+        elif chosen not in ("none", "jacobi"):
+            assembled = matrix
+            if singular or not assemble:
+                self._preconditioner_shift = TINY_SHIFT * self._lowest_eigenvalue
+                assembled = system.assembled(self._preconditioner_shift)
+            multilevel.attach_constants(assembled, operator)
+            self.ksp.setOperators(matrix, assembled)
 
-    def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """The owned entries of the solution.
+    def _change_method(self) -> None:
+        del self._methods[0]
+        if self._methods[0] is _FACTORED:
+            warn(
+                f"No default iteration converged, so the matrix is now factored. "
+                f"{self._difficulty.describe()} To factor it at once, give the option pc_type lu."
+            )
+        ksp, comm, tolerances = self.ksp, self._options.comm, self.ksp.getTolerances()
+        pc, self._saddle = PETSc.PC().create(comm), None
+        pc.setOptionsPrefix(ksp.prefix)
+        ksp.reset()
+        ksp.setPC(pc)
+        free_dropped(comm)
+        self._options.forget_defaults()
+        self._set_up()
+        ksp.setTolerances(*tolerances)
+        if self._harmonic:
+            self.deflate(self._harmonic)
+
+    def deflate(self, harmonic: HarmonicForms) -> None:
+        """From now on, solve beside these forms.
+
+        Their eigenvalue becomes the one that they have in the preconditioner.
+        """
+        self._harmonic, deflation = harmonic, np.sqrt(self._preconditioner_shift) * harmonic.loads
+        self.system = replace(self.system, shift=0.0, deflation=deflation)
+        self._matrix.setPythonContext(self.system)
+
+    def solve(
+        self, load: np.ndarray, rtol: float | None = None, lift: np.ndarray | None = None
+    ) -> Solved:
+        """Solve for a load that is balanced against the harmonic forms.
 
         Args:
             rtol: In place of the KSP's, from a caller that checks the result itself. Otherwise
                 the true residual is checked here, since a Krylov method tests only its estimate.
+            lift: The local σ of the boundary data, if the caller is to add one.
         """
-        halo, ksp, usual = self.system.operator.halo, self.ksp, self.ksp.rtol
-        rhs = sparse.wrap(load * self.system.scale, halo)
-        solution = np.zeros(halo.owned)
-        size = rhs.norm(PETSc.NormType.INFINITY)
-        if not np.isfinite(size):
+        ksp, usual, comm = self.ksp, self.ksp.rtol, self._options.comm
+        if anywhere(comm, ~np.isfinite(load * self.system.scale)):
             raise ValueError("The right-hand side overflowed, or has NaN entries.")
-        if size == 0:
-            return solution
-        rhs.scale(1 / size)
+        if (size := largest(comm, load)) == 0:
+            return Solved(np.zeros_like(load))
         ksp.rtol = rtol or usual
+        added = (
+            0.0 if lift is None else lift[: self.system.operator.inverse.layout.halo.owned] / size
+        )
         try:
-            with Timer("qtilde: solve"), self._options.active():
-                x = sparse.wrap(solution, halo)
-                self._run(rhs, x)
-                untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
-                if untested or (rtol is None and not self._is_solved(rhs, x)):
-                    error = self._refine(rhs, x)
-                    if rtol is None and error > max(100 * usual, 1e-11):
-                        warn_of_accuracy("The solution", error, usual)
+            with Timer("qtilde: solve"), self._options.active(), self._progress.shown():
+                (u, sigma), error = self._try_methods(load / size, rtol is None, added)
         finally:
             ksp.rtol = usual
-        return size * solution
+        if rtol is None and error > max(100 * usual, 1e-11):
+            warn_of_accuracy("The solution", error, usual)
+        return Solved(size * u, None if sigma is None else size * sigma)
 
-    def _run(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        ksp = self.ksp
-        ksp.solve(b, x)
-        self.iterations += ksp.its
-        if self._can_factor and ksp.reason < 0 and ksp.its >= _PATIENCE:
-            self._factor()
-            self._run(b, x)
-        require_convergence(ksp)
+    def _try_methods(
+        self, load: np.ndarray, checked: bool, lift: np.ndarray | float
+    ) -> tuple[Solved, float]:
+        while True:
+            try:
+                if self._saddle:
+                    return self._by_passes(self._saddle, load, checked, lift)
+                return self._by_ksp(load, checked)
+            except ConvergenceError as failure:
+                # A limit that the user has set is no reason to try something else.
+                if not self._methods[1:] or self.ksp.its >= self.ksp.max_it:
+                    raise ConvergenceError(f"{failure} {self._difficulty.describe()}") from None
+            self._change_method()
 
-    def _is_solved(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
-        """The norm differs from the preconditioned one, so this allows a wide margin."""
-        residual = b - self.ksp.getOperators()[0] @ x
-        return residual.norm() <= 1e3 * self.ksp.rtol * b.norm()
+    def _by_passes(
+        self, saddle: SaddlePointSolver, load: np.ndarray, checked: bool, lift: np.ndarray | float
+    ) -> tuple[Solved, float]:
+        ksp, before = self.ksp, self.iterations
+        ksp.its = 0
+        sigma, u, error = saddle.solve(load, ksp.rtol, ksp.max_it, self._harmonic, lift)
+        if checked and not error < 1e-3:
+            raise ConvergenceError(
+                f"The linear solver did not converge: its error stays at {error:.1e}."
+            )
+        ksp.its, ksp.reason = self.iterations - before, ksp.ConvergedReason.CONVERGED_RTOL
+        return Solved(u, self.system.operator.inverse.layout.halo.extend(sigma)), error
 
-    def _refine(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        """Iterative refinement. Returns the relative size of the last correction."""
-        matrix, update, last = self.ksp.getOperators()[0], x.duplicate(), np.inf
-        for _ in range(10):
-            self._run(b - matrix @ x, update)
-            x += update
-            change = update.norm() / x.norm() if x.norm() else np.inf
-            if change <= self.ksp.rtol or last / 2 < change < 1e-3:  # or down to rounding
-                return change
-            last = change
+    def _by_ksp(self, load: np.ndarray, checked: bool) -> tuple[Solved, float]:
+        """With iterative refinement, where the KSP tests nothing or its result fails the check."""
+        ksp, (x, rhs), matrix = self.ksp, self._vectors, self.ksp.getOperators()[0]
+        untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
+        comm, u, residual, last = self._options.comm, np.zeros_like(load), load, np.inf
+
+        def norm(vector: np.ndarray) -> float:
+            return float(np.sqrt(total(comm, vector @ vector)))
+
+        for step in range(11):
+            rhs.array_w[:], x.array_w[:], before = residual, 0, self.iterations
+            ksp.solve(rhs, x)
+            self._progress.iterations = before + ksp.its
+            require_convergence(ksp)
+            u += x.array_r
+            change = norm(x.array_r) / (norm(u) or np.nan)
+            if step and (change <= ksp.rtol or last / 2 < change < 1e-3):  # or down to rounding
+                return Solved(self.system.scale * u), change
+            if not (untested or checked):
+                return Solved(self.system.scale * u), 0.0
+            x.array_w[:], last = u, change
+            matrix.mult(x, rhs)
+            residual = load - rhs.array_r
+            # This norm differs from the preconditioned one, so it gets a wide margin.
+            if not untested and norm(residual) <= 1e3 * ksp.rtol * norm(load):
+                return Solved(self.system.scale * u), 0.0
         raise ConvergenceError(
-            f"The linear solver did not converge: ksp_type {self.ksp.getType()} with pc_type "
-            f"{self.ksp.getPC().getType()} leaves a relative error of {change:.3g}."
+            f"The linear solver did not converge: ksp_type {ksp.getType()} with pc_type "
+            f"{ksp.getPC().getType()} leaves a relative error of {change:.3g}."
         )

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -18,8 +20,8 @@ class Shell(PythonContext):
         error: What the function last raised, which PETSc would hide behind an error code.
     """
 
-    def __init__(self, function: Operator) -> None:
-        self._function = function
+    def __init__(self, function: Operator, description: str = "") -> None:
+        self._function, self._description = function, description
         self.error: Exception | None = None
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -31,12 +33,20 @@ class Shell(PythonContext):
 
     apply = mult
 
+    def view(self, _: object, viewer: PETSc.Viewer) -> None:
+        if self._description and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII(f"  {self._description}\n")
+
+    def precondition(self, pc: PETSc.PC) -> None:
+        pc.setType("python")
+        pc.setPythonContext(self)
+
     def matrix(self, halo: Halo) -> PETSc.Mat:
-        return shell_matrix(self, halo)
+        return shell_matrix(self, halo.owned, halo.comm)
 
 
-def shell_matrix(context: object, halo: Halo) -> PETSc.Mat:
-    size = (halo.owned, None)
-    matrix = PETSc.Mat().createPython((size, size), context, comm=halo.comm)
+def shell_matrix(context: object, owned: int, comm: MPI.Comm) -> PETSc.Mat:
+    size = (owned, None)
+    matrix = PETSc.Mat().createPython((size, size), context, comm=comm)
     matrix.setUp()
     return matrix

@@ -2,20 +2,25 @@
 
 import functools
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
 from petsc4py import PETSc
 
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.null_space import Columns
 from basix_qtilde.parallel.collective import geometric_mean, total
+from basix_qtilde.spaces.trimmed import cell_sizes
 
 _APPLY = PETSc.Log.Event("QtildeApplyS")
 
-Columns: TypeAlias = np.ndarray | sp.csc_array  # some vectors; shape (owned DOFs, count)
+
+def softest_wave(domain: Domain, stiffness: np.ndarray, mass: np.ndarray) -> float:
+    """The eigenvalue of a wave as long as the domain, with the coefficients of the softest cell."""
+    softest = domain.comm.allreduce((stiffness / mass).min(initial=np.inf), MPI.MIN)
+    return softest * (np.pi / domain.diameter) ** 2
 
 
 class Sizes:
@@ -46,7 +51,10 @@ class Sizes:
         """
         operator, comm = self._operator, self._operator.comm
         domain, mass = operator.domain, operator.mass_diagonal()
-        terms = list(operator.diagonals())[: 2 if operator.k else 1]  # less a reaction
+        if operator.k == 0 and operator.c:  # whose diagonal shows only a cell's thinnest direction
+            stiffness = cell_sizes(operator.du_space(), operator.c)
+            return softest_wave(domain, stiffness, cell_sizes(operator.space, operator.b))
+        terms = list(operator.diagonals())[:2]  # less a reaction
         weakest = min((term / mass).min(where=term > 0, initial=np.inf) for term in terms)
         widths = (np.ptp(domain.coordinates(cells), axis=2).max() for cells in domain.chunks(8))
         width = comm.allreduce(max(widths, default=0.0), MPI.MAX)

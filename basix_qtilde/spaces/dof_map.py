@@ -35,7 +35,7 @@ class NodalDofMap:
         for cells in domain.chunks(space.points):
             dofs = layout.dofs[cells].reshape(len(cells), space.m, -1)
             table[1:4, dofs.indices] = grid.positions(cells)[:, :, None, :]
-            functionals = np.linalg.inv(grid.at(cells).frames(space.proxy))
+            functionals = grid.at(cells).inverse_frames(space.proxy)
             table[4 : 4 + space.m, dofs.indices] = functionals.transpose(3, 0, 2, 1) * dofs.signs
         for row in table:
             layout.synchronise(row)

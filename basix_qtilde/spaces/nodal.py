@@ -1,6 +1,7 @@
 """Q̃_r Λ^k on a mesh: DOLFINx's nodal vectors, and the mesh node of each DOF."""
 
 import math
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -16,6 +17,11 @@ from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.spaces.trimmed import Adder
 
 
+def lagrange_order(element: Any) -> np.ndarray:
+    """Which of a Basix Lagrange element's DOFs is at each node, with the last axis fastest."""
+    return np.lexsort(np.round(np.asarray(element.points), 8).T[::-1])
+
+
 class NodalSpace:
     """A DOLFINx space of nodal forms, with each cell's DOFs in (component, node) order."""
 
@@ -28,7 +34,7 @@ class NodalSpace:
         self.proxy: Proxy = proxy_of(domain.n, kind.k, kind.proxy)
         halo, basix_element = Halo(domain.comm, V.dofmap.index_map), V.element.basix_element
         if self.m == 1:  # Lagrange, whose DOF map DOLFINx has permuted already
-            order = np.lexsort(np.round(np.asarray(basix_element.points), 8).T[::-1])
+            order = lagrange_order(basix_element)
             dofs = SignedIndices.of(V.dofmap.list[: domain.count, order])
             if kind.k == domain.n:
                 self.proxy = "scalar"

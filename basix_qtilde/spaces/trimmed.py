@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.products import coefficient_sizes
 from basix_qtilde.coefficients.values import widen
 from basix_qtilde.domain import assembly
 from basix_qtilde.domain.boundary import Facets
@@ -44,10 +45,10 @@ def form_components(
     maps: Maps, proxy: Proxy, values: np.ndarray, side: Side | None = None
 ) -> np.ndarray:
     """The reference components of sampled proxies. On a side, a scalar is a normal component."""
-    frames, values = maps.frames(proxy), as_vectors(values)
-    if side is not None and values.shape[2] < frames.shape[2]:
+    inverses, values = maps.inverse_frames(proxy), as_vectors(values)
+    if side is not None and values.shape[2] < inverses.shape[2]:
         values = values * maps.normals(side)[0]
-    return transformed(np.linalg.inv(frames), values)
+    return transformed(inverses, values)
 
 
 class _Functionals(NamedTuple):
@@ -165,3 +166,11 @@ class TrimmedSpace:
             parts.append(assembly.cell_triplets(dofs, dofs, matrices))
         local = sparse.from_triplets(parts, (self.halo.size, self.halo.size))
         return sparse.to_petsc(local, self.halo, self.halo)
+
+
+def cell_sizes(space: TrimmedSpace, metric: Metric) -> np.ndarray:
+    """The size of a metric's coefficient in each cell."""
+    sizes = np.empty(space.domain.count)
+    for cells in space.domain.chunks(metric.values.shape[1]):
+        sizes[cells] = coefficient_sizes(space.domain, cells, space.proxy, metric[cells])
+    return sizes

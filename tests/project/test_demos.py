@@ -3,6 +3,7 @@
 import re
 import sys
 
+import meshio
 import numpy as np
 import pytest
 
@@ -80,3 +81,24 @@ def test_method_figures(tmp_path):
     demo("method_figures", tmp_path)
     drawn = {path.name for path in tmp_path.glob("*.png")}
     assert drawn == set(re.findall(r"figures/(\w+\.png)", (ROOT / "docs/method.md").read_text()))
+
+
+def test_magnetostatics(tmp_path):
+    output = demo("magnetostatics", tmp_path, "--cells", 4, ranks=2)
+    # Jackson, Classical Electrodynamics, section 5.12, for μ = 2000 and a / b = 0.8.
+    assert value(output, "shielding factor") == pytest.approx(4.59407e-3, rel=2e-3)
+    assert (tmp_path / "magnetostatics.png").is_file()
+
+
+def test_magnetostatics_on_a_file(tmp_path):
+    """Three slabs along the field. H is the same in all, so B goes with the permeability."""
+    points = np.indices((4, 2, 2)).reshape(3, -1).T / 10
+    cells = np.array([0, 4, 6, 2, 1, 5, 7, 3]) + 4 * np.arange(3)[:, None]
+    meshio.write(
+        tmp_path / "slabs.vtu",
+        meshio.Mesh(points, [("hexahedron", cells)], cell_data={"material": [[1, 7, 3]]}),
+    )
+    output = demo("magnetostatics", tmp_path, "--mesh", "slabs.vtu", "--permeability", "7=500")
+    assert [value(output, f"tag {tag}") for tag in (1, 3, 7)] == pytest.approx(
+        [5e-5, 5e-5, 2.5e-2], rel=1e-4
+    )

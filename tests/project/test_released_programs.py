@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-import releases
+from benchmarks import releases
 from processes import run
 
 pytestmark = pytest.mark.slow

@@ -69,7 +69,9 @@ def test_separate_pieces_at_rest_draw_no_warning():
 
 @pytest.mark.parametrize("k", [1, 2])
 def test_a_solver_that_stops_early_is_found_out(k):
-    problem = qt.HodgeLaplaceProblem(scrambled_mesh(2, 12), k, 2, lambda x: x[: 3 - k] ** 2)
+    problem = qt.HodgeLaplaceProblem(
+        scrambled_mesh(2, 12), k, 2, lambda x: x[: 3 - k] ** 2, petsc_options={"pc_type": "jacobi"}
+    )
     problem.solver.atol = 1e30  # so that it claims to have converged before it has begun
     with pytest.raises((UserWarning, qt.ConvergenceError), match=r"accurate only|not converge"):
         problem.solve()

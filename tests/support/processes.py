@@ -7,17 +7,9 @@ import sys
 from pathlib import Path
 
 from basix_qtilde.parallel.children import child_environment
+from benchmarks.launch import OPEN_MPI
 
 ROOT = Path(__file__).resolve().parents[2]
-
-# Open MPI 4 and 5 refuse more ranks than cores, and refuse root, as in a container.
-OPEN_MPI = {
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-}
 
 
 def environment(**variables):

@@ -23,7 +23,11 @@ from basix_qtilde.parallel.collective import together, total
 from basix_qtilde.problems.darcy.conditions import ByFacet, DarcyBoundary, Robin
 from basix_qtilde.problems.darcy.facet_fluxes import FacetFluxes
 from basix_qtilde.problems.darcy.gravity import warn_of_rounding
-from basix_qtilde.problems.darcy.postprocessing import Solution, postprocess
+from basix_qtilde.problems.darcy.postprocessing import (
+    Solution,
+    postprocess_flux,
+    postprocess_pressure,
+)
 from basix_qtilde.problems.darcy.sources import Wells, check_balance, parse_wells
 from basix_qtilde.solvers.flux_balance import solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
@@ -241,7 +245,15 @@ class DarcyProblem:
     def postprocessed_pressure(self) -> fem.Function:
         """A pressure of order r + 1 in discontinuous Q_r, from the last solution, cell by cell."""
         self._domain.resume()
-        return postprocess(self._operator, self._permeability, self._solution())
+        return postprocess_pressure(self._operator, self._permeability, self._solution())
+
+    def postprocessed_flux(self) -> fem.Function:
+        """The last flux in discontinuous vector Q_r, from its values at the nodes.
+
+        It has no error floor on warped hexahedra. Only the flux itself conserves mass.
+        """
+        self._domain.resume()
+        return postprocess_flux(self._operator, self._solution().flux)
 
 
 def _mean(field: Field) -> float:

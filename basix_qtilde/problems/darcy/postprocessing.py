@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.domain import flat
 from basix_qtilde.domain.maps import reference_frame
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.elements import element
@@ -14,7 +16,8 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import together
-from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.nodal import NodalSpace, lagrange_order
+from basix_qtilde.spaces.trimmed import transformed
 
 
 class Solution(NamedTuple):
@@ -25,7 +28,7 @@ class Solution(NamedTuple):
     gravity: Field | None
 
 
-def postprocess(
+def postprocess_pressure(
     operator: Condensed,
     permeability: Field,
     solution: Solution,
@@ -60,5 +63,25 @@ def postprocess(
                 target += (force(cells, 0)[:, :, None] @ jacobians)[:, :, 0]
             values = target.swapaxes(1, 2).reshape(len(cells), -1) @ fit.T + means[cells, None]
             space.layout.put(result.x.array, cells, values)
+    result.x.scatter_forward()
+    return result
+
+
+def postprocess_flux(operator: Condensed, sigma: np.ndarray) -> fem.Function:
+    """In each cell, the vector in Q_r with the flux's values at the nodes.
+
+    Unlike the Piola-mapped space, that one holds the constants on every cell.
+    """
+    domain, n, r = operator.domain, operator.domain.n, operator.r
+    scalar = element(domain.mesh.basix_cell(), n, r)
+    width = flat.ufl_dimension(domain.mesh)
+    V = fem.functionspace(domain.mesh, basix.ufl.blocked_element(scalar, (width,)))
+    grid, result = Grid.tensor(domain, line.lobatto(r)[0]), fem.Function(V, name="flux")
+    values, order = result.x.array.reshape(-1, width), lagrange_order(scalar.basix_element)
+    for cells in domain.chunks(len(grid.points)):
+        form = operator.inverse.layout.gather(sigma, cells).reshape(len(cells), n, -1)
+        values[V.dofmap.list[cells][:, order], :n] = transformed(
+            grid.at(cells).frames("hdiv"), form.swapaxes(1, 2)
+        )
     result.x.scatter_forward()
     return result

@@ -33,7 +33,9 @@ def harmonic_forms(
     options = Options(discrete.domain.comm, petsc_options, petsc_options_prefix)
     solver = HarmonicSolver(discrete.operator, options)
     options.report_unused()
-    return [discrete.function(form, f"harmonic_{i}") for i, form in enumerate(solver.forms())]
+    return [
+        discrete.function(form, f"harmonic_{i}") for i, form in enumerate(solver.forms.columns())
+    ]
 
 
 class HodgeParts(NamedTuple):
@@ -68,11 +70,11 @@ def hodge_decomposition(
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
     solver = HarmonicSolver(operator, options)
     whole = solve_mass(operator, load)
-    harmonic = solver.basis @ solver.coefficients(load)
+    harmonic = solver.forms.part(load)
     if operator.space.m == 1:  # one of the other parts does not exist
         exact = (whole - harmonic) * (k > 0)
     else:
-        exact = operator.derivative(operator.sigma(operator.halo.extend(solver.solve(load)[0])))
+        exact = operator.derivative(solver.solve_mixed(load)[0])
         exact = exact[: operator.halo.owned]
     options.report_unused()
     parts = (exact, whole - harmonic - exact, harmonic)

@@ -160,24 +160,24 @@ class HodgeLaplaceProblem:
         return (
             sigma,
             u,
-            solver.basis @ solver.coefficients(load - solver.operator.balance(sigma, None)),
+            solver.forms.part(load - solver.operator.balance(sigma, None)),
         )
 
     def _solve_form(self, load: np.ndarray) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
         solver, operator = self._solver, self._solver.operator
         given = operator.space.interpolate(self._data.get(("essential", "u"), []), operator.r + 2)
-        lifted = self._drive().flux(operator) if operator.k and self._data else 0.0
-
-        def sigma_of(u: np.ndarray) -> np.ndarray | None:
-            return operator.sigma(u) + lifted if operator.k else None
-
+        lifted = (
+            self._drive().flux(operator) + operator.sigma(given)
+            if operator.k and self._data
+            else None
+        )
         if self._data:
-            load -= operator.balance(sigma_of(given), given)
-        u, p = solver.solve(load)
+            load -= operator.balance(lifted, given)
+        sigma, u = solver.solve_mixed(load, lifted) if operator.k else (None, solver.solve(load))
         u += given[: operator.halo.owned]
         if ("essential", "u") in self._data:
-            u -= solver.basis @ solver.coefficients(operator.mass(u))
-        return sigma_of(operator.halo.extend(u)), u, p
+            u -= solver.forms.part(operator.mass(u))
+        return sigma, u, solver.forms.part(load)
 
     def _drive(self) -> Drive:
         """The boundary data that cause a σ when u is zero."""

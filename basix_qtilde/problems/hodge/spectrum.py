@@ -39,11 +39,11 @@ def hodge_eigenpairs(
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
     eigen.factor_if_small(operator, options)
     solver = HarmonicSolver(operator, options)
-    modes = list(solver.forms())
+    modes = list(solver.forms.columns())
     values, zeros = np.zeros(len(modes)), len(modes)
     if count > zeros:
         found, vectors = eigen.lowest_eigenpairs(
-            operator, lambda load: solver.solve(load)[0], count - zeros, size - zeros, options
+            operator, lambda load: solver.solve(load), count - zeros, size - zeros, options
         )
         values, modes = np.append(values, found), [*modes, *vectors.T]
     options.report_unused()

@@ -69,7 +69,8 @@ def maxwell_eigenmodes(
     eigen.factor_if_small(operator, options)
     solver = HarmonicSolver(operator, options)
     available = (
-        domain.comm.allreduce(operator.halo.owned - len(operator.fixed)) - solver.basis.shape[1]
+        domain.comm.allreduce(operator.halo.owned - len(operator.fixed))
+        - solver.forms.basis.shape[1]
     )
     if domain.n == 3:  # less the rank of div
         open_cells = (domain.exterior & ~medium.conducting).any(axis=1)
@@ -78,11 +79,10 @@ def maxwell_eigenmodes(
     eigen.check_count(count, available)
 
     def inverse(load: np.ndarray) -> np.ndarray:
-        b = solver.solve(load)[0]
         if domain.n == 2:
-            return b
+            return solver.solve(load)
         # The curl-curl part of S, between two solves, removes the modes of div B.
-        return solver.solve(operator.balance(operator.sigma(operator.halo.extend(b)), None))[0]
+        return solver.solve(operator.balance(solver.solve_mixed(load)[0], None))
 
     values, vectors = eigen.lowest_eigenpairs(operator, inverse, count, available, options)
     options.report_unused()

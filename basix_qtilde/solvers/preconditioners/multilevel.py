@@ -7,28 +7,16 @@ from petsc4py import PETSc
 
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.values import field_shapes
-from basix_qtilde.domain import assembly
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.solvers.system import Sizes, System
 
 _LARGEST_FACTORED = {2: 50_000, 3: 4_000}  # coarse unknowns, by dimension
-
-
-def _interpolation(fine: Condensed, coarse: Condensed) -> PETSc.Mat:
-    nodes = line.lobatto(fine.r)[0]
-    along, across = np.diff(nodes)[:, None], np.column_stack([1 - nodes, nodes])
-    local = reference.componentwise(fine.domain.n, fine.k, along, across)
-    matrix = assembly.conforming(fine.space.layout, coarse.space.layout, local)
-    matrix.diagonalScale(
-        sparse.wrap(fine.free(), fine.halo), sparse.wrap(coarse.free(), coarse.halo)
-    )
-    return matrix
 
 
 def attach_constants(matrix: PETSc.Mat, operator: Condensed) -> None:
@@ -48,7 +36,7 @@ def attach_constants(matrix: PETSc.Mat, operator: Condensed) -> None:
     matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=basis, comm=operator.comm))
 
 
-def _degree(operator: Condensed) -> int:
+def smoother_degree(operator: Condensed) -> int:
     """The smoother's degree, which grows with the range of energies within a cell.
 
     Time depends little on it, since the iterations fall as it rises.
@@ -75,12 +63,12 @@ def configure(
     matrix = coarse.assemble(System.of(coarse, Sizes(coarse)).ties(), shift)
     matrix.scale(system.scale)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    scalar_multigrid.set_levels(pc, [fine, matrix], [_interpolation(operator, coarse)])
+    scalar_multigrid.set_levels(pc, [fine, matrix], [SubGrid.of(operator).refinement()])
     options.default("mg_levels_", ksp_type="chebyshev", pc_type="jacobi", esteig_ksp_type="cg")
-    options.default("mg_levels_", ksp_chebyshev_kind="fourth", ksp_max_it=_degree(operator))
+    options.default("mg_levels_", ksp_chebyshev_kind="fourth", ksp_max_it=smoother_degree(operator))
     attach_constants(matrix, coarse)
     if matrix.size[0] <= _LARGEST_FACTORED[operator.domain.n]:
-        direct.factor_on_each_rank(options, "mg_coarse_")
+        direct.factor_on_each_rank(options, "mg_coarse_", matrix.size[0])
     else:
         options.default("mg_coarse_", pc_type="gamg", pc_gamg_coarse_eq_limit=500)
         options.default("mg_coarse_", pc_gamg_aggressive_coarsening=int(operator.domain.n == 3))

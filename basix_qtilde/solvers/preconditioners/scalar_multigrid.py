@@ -4,27 +4,24 @@ GAMG is the fastest on even weights, but its aggregation does not cope with fiel
 PyAMG's Ruge–Stüben coarsening runs on each rank's own rows, and PETSc runs the cycle.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from basix_qtilde.parallel.sparse import owned_rows
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import geometric_mean
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 
 _STRENGTH = 0.5
+_SMALLEST_WEIGHT = 0.3  # in a guided interpolation, of the largest in its row
 _SLAB = 2**19
 _COARSEST = 400  # rows for each rank
 _LARGEST_FACTORED = 20_000
 _SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-
-
-def _csr(matrix: PETSc.Mat) -> sp.csr_array:
-    starts, columns, values = matrix.getValuesCSR()
-    indices = (array.astype(np.int32, copy=False) for array in (columns, starts))
-    return sp.csr_array((values, *indices), (matrix.local_size[0], matrix.size[1]))
 
 
 def _interpolation(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
@@ -61,10 +58,10 @@ def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
     outside = sp.csr_array((last - first, matrix.size[1]))
     if comm.size > 1:
-        outside = _csr(matrix)
+        outside = sparse.local_rows(matrix)
         outside.data[(first <= outside.indices) & (outside.indices < last)] = 0
         outside.eliminate_zeros()
-    block = _csr(matrix.getDiagonalBlock())
+    block = sparse.local_rows(matrix.getDiagonalBlock())
     local = _interpolation(block, outside)
     start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
     if not 0 < count < 0.85 * matrix.size[0]:
@@ -79,15 +76,47 @@ def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     products = [restriction[row : row + _SLAB] @ block @ local for row in slabs]
     coarse = numbered(sp.vstack([sp.csr_array((0, local.shape[1])), *products], format="csr"))
     del restriction, block, products
-    interpolation = owned_rows(numbered(local), local.shape[1], comm)
+    interpolation = sparse.owned_rows(numbered(local), local.shape[1], comm)
     if comm.size > 1:
-        leaving = owned_rows(outside, last - first, comm)
+        leaving = sparse.owned_rows(outside, last - first, comm)
         across = leaving.ptap(interpolation)
         coarse.sum_duplicates()
-        coarse = coarse + _csr(across)
+        coarse = coarse + sparse.local_rows(across)
         across.destroy()
         leaving.destroy()
-    return owned_rows(coarse, local.shape[1], comm), interpolation
+    return sparse.owned_rows(coarse, local.shape[1], comm), interpolation
+
+
+def _truncated(interpolation: PETSc.Mat) -> PETSc.Mat:
+    """Without each row's small weights, whose sum goes to the others."""
+    rows = sparse.local_rows(interpolation)
+    lengths, sums = np.diff(rows.indptr), rows.sum(axis=1)
+    if rows.nnz:
+        rows.data[
+            rows.data < _SMALLEST_WEIGHT * np.repeat(rows.max(axis=1).toarray().ravel(), lengths)
+        ] = 0
+    kept = rows.sum(axis=1)
+    rows.data *= np.repeat(sums / np.where(kept > 0, kept, 1), lengths)
+    rows.eliminate_zeros()
+    return sparse.owned_rows(rows, interpolation.local_size[1], interpolation.comm.tompi4py())
+
+
+def guided_levels(matrix: PETSc.Mat, guide: PETSc.Mat) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
+    """Galerkin levels of a wide matrix, with the interpolations of a graph Laplacian like it.
+
+    Two steps of coarsening make one level, since the products fill in.
+    """
+    steps = []
+    while guide.size[0] > _COARSEST * guide.comm.size and (level := _coarsen(guide)):
+        guide, step = level
+        steps.append(step)
+    matrices, interpolations = [matrix], []
+    for first in range(0, len(steps), 2):
+        interpolations.append(
+            _truncated(functools.reduce(PETSc.Mat.matMult, steps[first : first + 2]))
+        )
+        matrices.append(matrices[-1].ptap(interpolations[-1]))
+    return matrices, interpolations
 
 
 def set_levels(
@@ -109,30 +138,66 @@ def configure(
     interpolations: list[PETSc.Mat],
     rough: bool,
     sweeps: int = 1,
+    symmetric: bool = True,
+    prefix: str = "",
 ) -> None:
     """Continue these first levels down to a direct solve.
 
     Args:
         rough: Whether the weights jump, or differ much between directions.
         sweeps: Of Gauss–Seidel on the finest level, before and after the coarse correction.
+        prefix: That of the PC, after the options' own.
     """
-    comm, prefix = matrices[0].comm, ""
+    comm = matrices[0].comm
     while rough and matrices[-1].size[0] > _COARSEST * comm.size:
         if (level := _coarsen(matrices[-1])) is None:
             break
         matrices, interpolations = [*matrices, level[0]], [*interpolations, level[1]]
-    options.default(pc_use_amat=False)
+    options.default(prefix, pc_use_amat=False)
     if interpolations:
         set_levels(pc, matrices, interpolations)
-        options.default(pc_mg_distinct_smoothup=True)
+        options.default(prefix, pc_mg_distinct_smoothup=True)
         for half, direction in (("", "forward"), ("up_", "backward")):
-            if options.get(f"mg_levels_{half}ksp_max_it") is None:
-                options.default(f"mg_levels_{len(interpolations)}_{half}", ksp_max_it=sweeps)
-            options.default(f"mg_levels_{half}", **_SOR, **{f"pc_sor_local_{direction}": True})
-        prefix = "mg_coarse_"
+            if options.get(f"{prefix}mg_levels_{half}ksp_max_it") is None:
+                options.default(
+                    f"{prefix}mg_levels_{len(interpolations)}_{half}", ksp_max_it=sweeps
+                )
+            options.default(
+                f"{prefix}mg_levels_{half}", **_SOR, **{f"pc_sor_local_{direction}": True}
+            )
+        prefix += "mg_coarse_"
     if matrices[-1].size[0] <= (_LARGEST_FACTORED if rough else _COARSEST):
-        direct.factor_on_each_rank(options, prefix)
+        direct.factor_on_each_rank(options, prefix, matrices[-1].size[0], symmetric)
     else:
-        matrices[-1].setOption(PETSc.Mat.Option.SPD, True)
+        matrices[-1].setOption(PETSc.Mat.Option.SPD, symmetric)
         options.default(prefix, pc_type="gamg")
         options.default(f"{prefix}mg_levels_", **_SOR)
+
+
+class Cycle:
+    """One V-cycle on a matrix with rough weights, as a function of a vector's owned entries.
+
+    Args:
+        matrix: It is scaled in place, since PETSc's factorisations have absolute thresholds.
+        guide: For `guided_levels`.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, options: Options, prefix: str, guide: PETSc.Mat | None = None
+    ) -> None:
+        self._vectors, diagonal = matrix.createVecs(), matrix.getDiagonal().array
+        self._scale = 1 / geometric_mean(options.comm, diagonal[diagonal > 0])
+        matrix.scale(self._scale)
+        self._pc = PETSc.PC().create(options.comm)
+        self._pc.setOptionsPrefix(options.prefix + prefix)
+        self._pc.setOperators(matrix)
+        levels = guided_levels(matrix, guide) if guide else ([matrix], [])
+        configure(self._pc, options, *levels, rough=True, prefix=prefix)
+        self._pc.setFromOptions()
+        self._pc.setUp()
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        x, y = self._vectors
+        x.array_w[:] = load
+        self._pc.apply(x, y)
+        return self._scale * y.array_r

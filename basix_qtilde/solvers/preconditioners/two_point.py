@@ -109,12 +109,17 @@ def _cell_level(
     return coarse, interpolation
 
 
-def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat) -> None:
-    """Give the KSP the two-point matrix, and multigrid on it."""
+def lumped_diagonal(system: System) -> np.ndarray:
+    """The ties and the reaction, as a diagonal for the two-point matrix, without the scale."""
     operator, diagonal = system.operator, system.ties()
     if operator.reaction:
         diagonal += operator.mass(np.ones(len(diagonal)), operator.reaction)
-    diagonal *= system.scale
+    return diagonal
+
+
+def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat) -> None:
+    """Give the KSP the two-point matrix, and multigrid on it."""
+    operator, diagonal = system.operator, system.scale * lumped_diagonal(system)
     network = TwoPointMatrix(operator)
     matrices, interpolations = [network.assemble(diagonal, system.scale)], []
     ksp.setOperators(fine, matrices[0])

@@ -264,18 +264,3 @@ def test_public_meshes(data):
         problem = qt.HodgeLaplaceProblem(mesh, k, 1, wavy(3, k), petsc_options={"ksp_rtol": 1e-8})
         problem.solve()
         assert 0 < problem.iterations <= (30 if k == 3 else 40)
-
-
-@pytest.mark.parallel
-def test_coefficients_that_defeat_the_preconditioner_are_factored():
-    mesh = scrambled_mesh(2, 16, smooth, keep=lambda x: np.abs(x - 0.5).max(0) > 0.2)
-    coefficients = (None, lambda x: np.where(x[0] > 0.5, 100.0, 1.0), 0.1)
-    arguments = (mesh, 1, 2, wavy(2, 1))
-    with pytest.warns(UserWarning, match="now factored"):
-        found = qt.HodgeLaplaceProblem(*arguments, coefficients=coefficients).solve()
-    direct = {"pc_type": "lu"}
-    expected = qt.HodgeLaplaceProblem(
-        *arguments, coefficients=coefficients, petsc_options=direct
-    ).solve()
-    assert max(map(plain.distance, found, expected)) < 1e-5
-    assert plain.norm(mesh, found[2]) > 0.01

@@ -10,7 +10,7 @@ FIRST = "cb5edaa"
 
 def extract(commit, folder, *paths):
     """Returns whether this checkout has that commit."""
-    root = Path(__file__).resolve().parents[2]
+    root = Path(__file__).resolve().parents[1]
     try:
         archive = subprocess.check_output(["git", "archive", commit, *paths], cwd=root)
     except (OSError, subprocess.CalledProcessError):

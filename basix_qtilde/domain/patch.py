@@ -1,0 +1,60 @@
+"""A rank's cells with some layers of other ranks' cells around them."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.halo import Delivery, Halo
+
+
+def _incidence(entities: np.ndarray, count: int) -> sp.csr_array:
+    """From cells to their entities."""
+    starts = entities.shape[1] * np.arange(len(entities) + 1, dtype=np.int32)
+    return sp.csr_array((np.ones(entities.size), entities.ravel(), starts), (len(entities), count))
+
+
+class Patch:
+    """The owned cells, and then those that so many steps across vertices reach.
+
+    Attributes:
+        numbers: The global number of each.
+        neighbours: The number of vertices that each pair of them share.
+    """
+
+    def __init__(self, domain: Domain, layers: int) -> None:
+        comm, vertices = domain.comm, domain.numbering.halo(0)
+        corners, ends = domain.numbering.entities(0), np.cumsum([0, *comm.allgather(domain.count)])
+        self.numbers, remote = np.arange(ends[comm.rank], ends[comm.rank + 1]), np.empty(0, int)
+        if comm.size > 1:
+            corners = vertices.global_indices()[corners]
+            rows = _incidence(corners.copy(), vertices.index_map.size_global)
+            matrix = sparse.owned_rows(rows, vertices.owned, comm)
+            reached = PETSc.IS().createGeneral(self.numbers.astype(PETSc.IntType), MPI.COMM_SELF)
+            (matrix @ matrix.transpose(PETSc.Mat())).increaseOverlap(reached, layers)
+            remote = np.setdiff1d(reached.indices, self.numbers)
+        self._domain, self._owners = domain, np.searchsorted(ends, remote, side="right") - 1
+        self._delivery = Delivery(comm, self._owners)
+        self._wanted = self._delivery.send(remote) - ends[comm.rank]
+        self.numbers = np.append(self.numbers, remote)
+        if comm.size > 1:
+            corners = np.unique(self.extend(corners), return_inverse=True)[1].reshape(
+                -1, 2**domain.n
+            )
+        incidence = _incidence(corners, corners.max(initial=0) + 1)
+        self.neighbours = incidence @ incidence.T
+
+    def extend(self, rows: np.ndarray) -> np.ndarray:
+        """A row for each cell of the patch, from a row for each owned cell. Collective."""
+        return np.concatenate([rows, self._delivery.reply(rows[self._wanted])])
+
+    def halo(self, width: int) -> Halo:
+        """For vectors with so many entries a cell."""
+        domain = self._domain
+        ghosts = (width * self.numbers[domain.count :, None] + np.arange(width)).ravel()
+        return Halo.create(
+            domain.comm, width * domain.count, ghosts, np.repeat(self._owners, width)
+        )

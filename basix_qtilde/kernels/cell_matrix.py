@@ -1,0 +1,76 @@
+"""The loops of cell_matrix.c: S for pressures in dense blocks, and its incomplete factor."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from basix_qtilde.kernels import build, reference
+from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
+from basix_qtilde.kernels.signed_indices import SignedIndices
+
+
+class CellMatrix:
+    """Some blocks of diag(scales) D M⁻¹ Dᵀ diag(scales), with one block row and column a cell.
+
+    A block of several pressures is in single precision, since it only serves to precondition.
+
+    Args:
+        pattern: The wanted pairs of cells, with sorted columns. The last rows may be left off.
+        dofs: Each cell's nodal DOFs among the rows of M⁻¹; shape (cells, DOFs).
+        blocks, inverse: The storage of M⁻¹, and its values.
+        scales: One for each cell, to bring the entries into range.
+
+    Attributes:
+        blocks: Shape (pairs, pressures, pressures).
+    """
+
+    def __init__(
+        self,
+        n: int,
+        r: int,
+        pattern: sp.csr_array,
+        dofs: SignedIndices,
+        blocks: BlockPattern | DiagonalPattern,
+        inverse: np.ndarray,
+        scales: np.ndarray,
+    ) -> None:
+        size, rows = r**n, reference.nodal_derivative(n, n - 1, r).toarray().T
+        width = 1 if size == 1 else 8 if -size % 8 <= size // 5 else 4
+        stride, real = size + -size % width, np.float64 if size == 1 else np.float32
+        group = n if isinstance(blocks, BlockPattern) else 1
+        macros = {
+            "SIZE": size,
+            "STRIDE": stride,
+            "WIDTH": width,
+            "NODAL": len(rows),
+            "GROUP": group,
+        }
+        header = [f"#define {name} {value}" for name, value in macros.items()]
+        header.append(f"typedef {'double' if size == 1 else 'float'} real;")
+        self._call = build.load("cell_matrix.c", "\n".join(header)).call
+        starts, columns = (
+            a.astype(np.int32, copy=False) for a in (pattern.indptr, pattern.indices)
+        )
+        self._pattern = (pattern.shape[0], starts, columns)
+        self._padded = np.zeros((pattern.nnz, size, stride), real)
+        self._work = np.zeros((pattern.shape[0], stride), real)
+        self.blocks = self._padded[:, :, :size]
+
+        packed, legs = dofs.contiguous().packed, np.full(2 * blocks.size, -1, np.int64)
+        self._call("find_legs", len(packed), packed, legs)
+        gradient = np.zeros((len(rows), stride), real)
+        gradient[:, :size], longest = rows, np.diff(starts).max(initial=0)
+        places, touched = np.full(len(packed), -1, np.int32), np.empty(longest + 1, np.int32)
+        scratch = (places, np.zeros((longest, group, stride), real), touched)
+        source = (packed, legs, *blocks.row_tables(), inverse, scales, gradient)
+        self._call("assemble", *self._pattern, *source, *scratch, self._padded)
+
+    def factor(self) -> bool:
+        """Overwrite an upper triangle with its Cholesky factor without fill, if that exists."""
+        return bool(self._call("factor", *self._pattern, self._padded))
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """With that factor, for a load of shape (cells, pressures). Valid until the next call."""
+        entries = self._work[:, : load.shape[1]]
+        entries[:] = load
+        self._call("solve", *self._pattern, self._padded, self._work)
+        return entries

@@ -1,0 +1,83 @@
+"""S for k = n, assembled cell block by cell block."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from basix_qtilde.domain.patch import Patch
+from basix_qtilde.kernels.blocks import DiagonalPattern, stored_as_blocks
+from basix_qtilde.kernels.cell_matrix import CellMatrix
+from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import anywhere, together
+
+
+class PressureMatrix:
+    """Holds what is needed to assemble S on a patch of cells.
+
+    Args:
+        diagonal: Added to that of S; owned entries.
+    """
+
+    def __init__(self, operator: Condensed, patch: Patch, diagonal: np.ndarray) -> None:
+        self._operator, self._patch, domain = operator, patch, operator.domain
+        blocks, size = operator.inverse.blocks, operator.space.cell_size
+        # A pressure carries its cell's orientation, which may as well go with the fluxes.
+        dofs = blocks.layout.dofs.flipped(domain.orientation[:, None] < 0)
+        self._dofs, self._storage, self._inverse = dofs, blocks.pattern, operator.inverse.values
+        if domain.comm.size > 1:
+            self._gather_inverse()
+        self._own_blocks = None
+        if operator.reaction or anywhere(domain.comm, diagonal):
+            own = diagonal.reshape(-1, size, 1) * np.eye(size)
+            if operator.reaction:
+                for cells in domain.chunks(size**2):
+                    own[cells] += operator.space.cell_masses(
+                        operator.reaction, operator.rule, cells
+                    )
+            self._own_blocks = patch.extend(own)
+
+    def _gather_inverse(self) -> None:
+        """Number the DOFs of the whole patch, and fetch the part of M⁻¹ among them."""
+        operator, inverse = self._operator, self._operator.inverse
+        dofs = self._dofs.with_indices(inverse.layout.halo.global_indices()[self._dofs.indices])
+        dofs = SignedIndices(self._patch.extend(dofs.packed))
+        numbers, local = np.unique(dofs.indices, return_inverse=True)
+        wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), MPI.COMM_SELF)
+        matrix = inverse.matrix()
+        rows = sparse.local_rows(matrix.createSubMatrices([wanted], [wanted])[0])
+        matrix.destroy()
+        if isinstance(self._storage, DiagonalPattern):
+            self._storage, self._inverse = DiagonalPattern(len(numbers)), rows.diagonal()
+        else:
+            self._storage, self._inverse = stored_as_blocks(rows, operator.laplacian.symmetric)
+            local = self._storage.positions[local]
+        self._dofs = dofs.with_indices(local.reshape(dofs.shape))
+
+    def blocks(self, pattern: sp.csr_array, order: np.ndarray, scales: np.ndarray) -> CellMatrix:
+        """As `CellMatrix`, for the patch's cells taken in this order."""
+        operator, dofs = self._operator, self._dofs.take(order, axis=0)
+        with together(operator.comm):
+            matrix = CellMatrix(
+                operator.domain.n, operator.r, pattern, dofs, self._storage, self._inverse, scales
+            )
+        if self._own_blocks is not None:
+            rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+            added = self._own_blocks[order] * scales[:, None, None] ** 2
+            matrix.blocks[rows == pattern.indices] += added[: pattern.shape[0]]
+        return matrix
+
+    def lowest_order(self, scale: float) -> PETSc.Mat:
+        """``scale`` times S at r = 1."""
+        halo, numbers = self._operator.halo, self._patch.numbers
+        pattern = self._patch.neighbours[: halo.owned]
+        pattern.sort_indices()
+        scales = np.full(len(numbers), np.sqrt(scale))
+        values = self.blocks(pattern, np.arange(len(numbers)), scales).blocks.ravel()
+        shape = (halo.owned, halo.index_map.size_global)
+        rows = sp.csr_array((values, numbers[pattern.indices], pattern.indptr), shape)
+        rows.eliminate_zeros()
+        return sparse.owned_rows(rows, halo.owned, halo.comm)

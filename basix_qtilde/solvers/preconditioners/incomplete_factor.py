@@ -1,0 +1,73 @@
+"""An incomplete Cholesky factor of S for k = n, in blocks of one cell.
+
+It follows the strong direction of a tensor wherever that points.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from basix_qtilde.domain.patch import Patch
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.pressure_matrix import PressureMatrix
+from basix_qtilde.parallel.collective import anywhere, total
+from basix_qtilde.solvers.convergence import ConvergenceError
+from basix_qtilde.solvers.system import System
+
+# By dimension. Fill and overlap cost little in 2D, and let the shift be smaller.
+_OVERLAP = {2: 5, 3: 2}  # layers of cells: with fewer, the iterations grow with the ranks
+_SHIFT = {2: 0.004, 3: 0.01}  # the first share of the diagonal blocks that is added to them
+_FILL = {2: 2, 3: 0}  # times that the pattern takes in the fill of its own product
+
+_LARGEST_GROWTH = 3  # of a vector under S and the factor's inverse
+
+
+class IncompleteFactor:
+    """Each rank factors its cells and an overlap, and keeps the result on its own cells.
+
+    Near a breakdown such a factor amplifies some vectors, so the shift grows until it does not.
+    """
+
+    def __init__(self, system: System) -> None:
+        operator, comm = system.operator, system.operator.comm
+        domain, self._size = operator.domain, operator.space.cell_size
+        patch = Patch(domain, _OVERLAP[domain.n])
+        order = np.arange(len(patch.numbers))
+        if len(order) > domain.count:  # DOLFINx has put only the owned cells in fronts
+            order = reverse_cuthill_mckee(patch.neighbours >= 2 ** (domain.n - 1), True)
+        pattern = sp.triu(patch.neighbours[order][:, order], format="csr")
+        for _ in range(_FILL[domain.n]):
+            pattern = sp.triu(pattern.T @ pattern, format="csr")
+        pattern.sort_indices()
+        scales = patch.extend(system.sizes.diagonal().reshape(-1, self._size).max(axis=1) ** -0.5)
+        self._halo, self._scales = patch.halo(self._size), scales[order, None]
+        self._order, self._own = order, np.argsort(order)[: domain.count]
+        source = PressureMatrix(operator, patch, system.ties())
+        for shift in _SHIFT[domain.n] * 2.5 ** np.arange(10):
+            self._matrix = source.blocks(pattern, order, scales[order])
+            # The diagonal gets a little more, for the sake of single precision.
+            self._matrix.blocks[pattern.indptr[:-1]] *= (
+                1 + shift + 1e-4 * shift * np.eye(self._size)
+            )
+            if not anywhere(comm, not self._matrix.factor()) and self._is_stable(operator):
+                return
+            del self._matrix
+        raise ConvergenceError("S has no incomplete factor, so it is not positive definite.")
+
+    def _is_stable(self, operator: Condensed) -> bool:
+        """By a few steps of the power method, in the energy norm."""
+        x = np.random.default_rng([2, operator.comm.rank]).standard_normal(operator.halo.owned)
+        load, energies = operator.apply(x * np.repeat(self._scales[self._own], self._size)), []
+        for _ in range(3):
+            x = self(load)
+            load = operator.apply(x)
+            energies.append(float(total(operator.comm, x @ load)))
+        return energies[-1] <= _LARGEST_GROWTH**2 * energies[-2]
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        scaled = self._halo.extend(load).reshape(-1, self._size).take(self._order, axis=0)
+        scaled *= self._scales
+        size = max(scaled.max(initial=0), -scaled.min(initial=0)) or 1.0  # for single precision
+        scaled /= size
+        np.multiply(self._matrix.solve(scaled), size * self._scales, out=scaled)
+        return scaled.take(self._own, axis=0).ravel()

@@ -1,0 +1,76 @@
+"""Iterative refinement on the mixed system, with σ as an unknown of its own.
+
+Where the two halves of S differ by orders of magnitude, S u and M⁻¹ Dᵀ W u lose as many digits.
+The residuals of the two equations do not.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from basix_qtilde.operators.mixed import MixedSystem
+from basix_qtilde.operators.null_space import HarmonicForms
+from basix_qtilde.parallel.collective import geometric_mean, largest, total
+from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.progress import Progress
+from basix_qtilde.solvers.saddle.corrections import HodgeSplitting, Minres
+from basix_qtilde.solvers.saddle.riesz_maps import LaplacianWeights
+from basix_qtilde.solvers.system import System
+
+_PASS = 2e-6  # the tolerance of one pass, so that two reach the default
+_SIGMA = 1e-2  # the weight of σ's error, which as a derivative of u may be larger
+
+
+class SaddlePointSolver:
+    """Solves S u = load to a relative error in u and σ, which it estimates from its corrections."""
+
+    def __init__(self, system: System, options: Options, progress: Progress) -> None:
+        operator, comm = system.operator, system.operator.comm
+        self._system, weights = MixedSystem(operator), LaplacianWeights.of(operator)
+        highest = largest(comm, weights.reaction)
+        lowest = comm.allreduce(weights.reaction.min(initial=np.inf), MPI.MIN)
+        self._method: HodgeSplitting | Minres
+        if lowest >= (1 - 1e-6) * highest:
+            self._method = HodgeSplitting(self._system, weights, highest, options, progress)
+        else:
+            self._method = Minres(self._system, weights, options, progress)
+        self.description = self._method.description
+        # The square of the least σ that an exact load of norm one causes.
+        self._mass, stiffness = operator.mass_diagonal(), next(operator.diagonals())
+        self._response = geometric_mean(comm, self._mass[stiffness > 0] / stiffness[stiffness > 0])
+
+    def solve(
+        self,
+        load: np.ndarray,
+        rtol: float,
+        most: int,
+        harmonic: HarmonicForms | None,
+        lift: np.ndarray | float = 0.0,
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The owned entries of σ and u, and the error that is left.
+
+        Args:
+            lift: What the caller adds to σ. The two may nearly cancel, and the sum is what counts.
+        """
+        system, operator, comm = self._system, self._system.operator, self._system.operator.comm
+
+        def size_of(sigma: np.ndarray) -> float:
+            return float(np.sqrt(total(comm, sigma @ system.mass(sigma))))
+
+        # A coexact load has no σ, so its error needs another scale, well above rounding.
+        least_sigma = 1e-4 * np.sqrt(self._response * total(comm, load @ (load / self._mass)))
+        sigma, u = np.zeros(system.halo.owned), np.zeros_like(load)
+        first, second, goal, changes = sigma.copy(), load, _PASS, [1.0]
+        while True:
+            new_sigma, new_u = self._method.correct(first, second, goal, most)
+            new_u = harmonic.remove(new_u) if harmonic else new_u
+            sigma, u = sigma + new_sigma, u + new_u
+            sizes = operator.norm(u) or 1.0, (size_of(sigma + lift) + least_sigma) / _SIGMA
+            change = max(operator.norm(new_u) / sizes[0], size_of(new_sigma) / sizes[1])
+            error = change * min(max(change / changes[-1], goal), 1) if len(changes) > 1 else _PASS
+            if error <= 10 * rtol or (len(changes) > 3 and not change < changes[-2] / 4):
+                return sigma, u, error
+            changes.append(change)
+            goal = min(max(_PASS, rtol / error / 3), 1e-4)
+            first, second = system.adjoint(u) - system.mass(sigma), load - system.balance(sigma, u)
+            second = harmonic.balanced(second) if harmonic else second
