@@ -10,7 +10,7 @@ from benchmarks.tables import table
 LINE, PLANE = {"ratio": 1000}, {"ratio": 1000, "axis": (1, 0.4, 0.6), "plane": True}
 DARCY_CELLS = {(2, 1): 318, (2, 2): 156, (3, 1): 48, (3, 2): 24, (3, 3): 16}
 
-# Each has its cells a direction, and its cases. The first case is also run on other sizes and ranks.
+# Each has its cells a direction, and its cases. The first is also run at another size and on ranks.
 HODGE = {
     "one coefficient scaled by 1e±6": (20, [{"c": 1e6}, {"a": 1e-6}, {"b": 1e6}, {"b": 1e-6}]),
     "one jumps by 1e±4, on a ring or a block": (

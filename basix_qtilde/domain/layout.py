@@ -48,6 +48,11 @@ class Layout:
             x *= self.share
         return self.halo.sum(x)
 
+    def cell_counts(self) -> np.ndarray:
+        """How many cells hold each DOF, over all ranks, and at least one; a local vector."""
+        counts = np.bincount(self.dofs.indices.ravel(), minlength=self.halo.size).astype(float)
+        return np.maximum(self.halo.sum(counts), 1)
+
     @functools.cached_property
     def share(self) -> np.ndarray:
         """One over the number of ranks whose cells hold a DOF, or zero if ours do not.

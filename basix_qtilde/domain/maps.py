@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from basix_qtilde.kernels.jacobians import cofactors_of
+
 # How a form is shown as a field. An n-form is a "density", which follows the Piola map, or a
 # "pressure", which follows the identity map.
 Proxy = Literal["scalar", "hcurl", "hdiv", "density", "pressure"]
@@ -27,23 +29,12 @@ def proxy_of(n: int, k: int, choice: str | None = None) -> Proxy:
     return "hdiv" if k == 2 or (n == 2 and choice == "hdiv") else "hcurl"
 
 
-def cofactors_of(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """det(J) J⁻ᵀ and det(J), for J of shape (n, n, ...)."""
-    j, cofactors = jacobians, np.empty_like(jacobians)
-    if len(j) == 2:
-        cofactors[:] = [[j[1, 1], -j[1, 0]], [-j[0, 1], j[0, 0]]]
-    else:
-        for a, b in np.ndindex(3, 3):
-            cofactors[a, b] = j[a - 2, b - 2] * j[a - 1, b - 1] - j[a - 2, b - 1] * j[a - 1, b - 2]
-    return cofactors, (cofactors[0] * j[0]).sum(axis=0)
-
-
 class Maps:
     """The cells' maps at some points. Results lead with (cells, points, or 1 if affine)."""
 
     def __init__(self, jacobians: np.ndarray) -> None:
         self._jacobians = jacobians
-        self._cofactors, self.determinant = cofactors_of(jacobians)
+        self._cofactors, self.determinant, self.regular = cofactors_of(jacobians)
         self.volume = np.abs(self.determinant)
 
     def frames(self, proxy: Proxy) -> np.ndarray:

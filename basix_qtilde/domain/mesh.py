@@ -10,11 +10,12 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from basix_qtilde.domain.maps import Maps, Side, cofactors_of
+from basix_qtilde.domain.maps import Maps, Side
 from basix_qtilde.domain.numbering import Numbering, reference_entities
 from basix_qtilde.elements.recognition import require_flat
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, reference
+from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.parallel.lifetimes import free_dropped, lasting
 
@@ -75,11 +76,11 @@ class Domain:
         self.orientation = np.ones(self.count, np.int8)
         probes = Grid.tensor(self, line.lobatto(2 * self.element.degree)[0])
         with together(self.comm):
-            build.load("metric.c")  # a missing compiler is reported by all ranks
+            build.load("jacobians.c")  # a missing compiler is reported by all ranks
             for cells in self.chunks(4 if self.affine else len(probes.points)):
-                determinants = cofactors_of(probes.jacobians(cells))[1]
-                self.orientation[cells] = np.where(determinants.sum(axis=1) < 0, -1, 1)
-                probes.at(cells)
+                maps = Maps(probes.jacobians(cells))
+                self.orientation[cells] = np.where(maps.determinant.sum(axis=1) < 0, -1, 1)
+                probes.checked(maps, cells)
         self._orient_facets()
 
     def chunks(self, points: int, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
@@ -115,7 +116,7 @@ class Domain:
         centre, worst = Grid.tensor(self, np.array([0.5])), 0.0
         reach = np.abs(self._x).max(axis=1, initial=0)
         for cells in self.chunks(self.element.dim):
-            cofactors, determinant = cofactors_of(centre.jacobians(cells))
+            cofactors, determinant, _ = cofactors_of(centre.jacobians(cells))
             worst = max(worst, np.tensordot(reach, np.abs(cofactors / determinant), 1).max())
         return float(np.finfo(float).eps * self.comm.allreduce(worst, MPI.MAX))
 
@@ -188,11 +189,11 @@ class Grid:
 
     def at(self, cells: np.ndarray) -> Maps:
         """The maps of these cells, which must be regular at the points."""
-        jacobians = self.jacobians(cells)
-        maps = Maps(jacobians)
-        lengths = np.sqrt((jacobians**2).sum(axis=0))
+        return self.checked(Maps(self.jacobians(cells)), cells)
+
+    def checked(self, maps: Maps, cells: np.ndarray) -> Maps:
         signed = maps.determinant * self.domain.orientation[cells, None]
-        regular = (signed > 1e-12 * lengths.prod(0)) & (lengths.min(0) > 1e-13 * lengths.max(0))
+        regular = maps.regular & (signed > 0)
         if not regular.all():
             row = int(np.argmin(regular.all(axis=1)))
             fault = "folded" if signed[row].min() < -1e-12 * signed[row].max() else "degenerate"

@@ -5,9 +5,11 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
+from scipy.sparse.csgraph import dijkstra
 
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.parallel.halo import Delivery, Halo
 
 
@@ -58,3 +60,29 @@ class Patch:
         return Halo.create(
             domain.comm, width * domain.count, ghosts, np.repeat(self._owners, width)
         )
+
+    def sweep(self) -> np.ndarray:
+        """An order of the cells in fronts from one corner of the mesh, the same on all ranks.
+
+        The distances from other corners order each front.
+        """
+        domain, keys = self._domain, []
+        middles = self.extend(domain.coordinates(np.arange(domain.count)).mean(axis=2).T)
+        for direction in 1 - 2 * np.eye(domain.n, k=-1):
+            heights = middles @ direction
+            lowest = domain.comm.allreduce(heights.min(initial=np.inf), MPI.MIN)
+            keys.append(self._steps(np.where(heights == lowest, 1.0, np.inf)))
+        return np.lexsort(keys[::-1])
+
+    def _steps(self, steps: np.ndarray) -> np.ndarray:
+        """Spread counts across facets, adding one each time, until every cell has its least."""
+        domain, count = self._domain, len(self.numbers)
+        across = sp.csr_array(self.neighbours == 2 ** (domain.n - 1), dtype=float)
+        while True:
+            sources = sp.csr_array(np.where(np.isfinite(steps), steps, 0)[None])
+            graph = sp.vstack([across, sources], format="csr")
+            graph.resize(count + 1, count + 1)
+            found = self.extend(dijkstra(graph, indices=count)[: domain.count])
+            if not anywhere(domain.comm, found < steps) or domain.comm.size == 1:
+                return found
+            steps = found

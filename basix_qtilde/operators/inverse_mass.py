@@ -47,5 +47,11 @@ class InverseMass:
         load[self._rows] -= self._coupling @ trace[: self.blocks.halo.owned]
         return np.add(self.solve(load), trace, out=load)
 
+    def mass(self) -> np.ndarray:
+        """The blocks of M itself, on the same DOFs."""
+        values = self.values.copy()
+        self.blocks.pattern.invert(values, self.diagonal[: self.blocks.halo.owned] != 0)
+        return values
+
     def matrix(self) -> PETSc.Mat:
         return self.blocks.to_petsc(self.values)

@@ -16,11 +16,7 @@ class MixedSystem:
         self.operator, inverse, layout = operator, operator.inverse, operator.space.layout
         self.halo = inverse.layout.halo
         self.free = inverse.diagonal[: self.halo.owned] > 0
-        self._mass = inverse.values.copy()
-        inverse.blocks.pattern.invert(self._mass, self.free)
-        cells = layout.zeros()
-        layout.add_unsigned(cells, slice(None), np.ones(layout.dofs.shape))
-        self._shares = 1 / np.maximum(layout.halo.sum(cells), 1)
+        self._mass, self._shares = inverse.mass(), 1 / layout.cell_counts()
 
     def mass(self, sigma: np.ndarray) -> np.ndarray:
         """M σ."""

@@ -47,17 +47,16 @@ def _flux_from_differences(operator: Condensed, p: np.ndarray, drive: Drive | No
     """
     domain, inverse, n = operator.domain, operator.inverse, operator.domain.n
     faces = domain.numbering.trimmed(n - 1, operator.r)
-    differences, sharers, load = faces.zeros(), faces.zeros(), inverse.layout.zeros()
+    differences, load = faces.zeros(), inverse.layout.zeros()
     for cells in domain.chunks(faces.dofs.shape[1]):
         local = operator.space.layout.gather(p, cells) @ reference.incidence(n, n - 1, operator.r)
         faces.add(differences, cells, local)
-        faces.add_unsigned(sharers, cells, np.ones(local.shape))
     faces.halo.sum(differences)
     if drive:
         given = faces.zeros()
         drive.add_loads(functools.partial(faces.add, given))
         differences += faces.halo.sum(given)
-    differences /= np.maximum(faces.halo.sum(sharers), 1)
+    differences /= faces.cell_counts()
     add = inverse.blocks.space.adder(inverse.layout, load)
     for cells in domain.chunks(faces.dofs.shape[1]):
         add(cells, faces.gather(differences, cells))

@@ -13,6 +13,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.blocks import BlockPattern
 from basix_qtilde.kernels.cell import CellKernels
+from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.kernels.metric import Metric, pull_back
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
@@ -158,3 +159,15 @@ def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path):
 def test_a_missing_compiler_is_named(tmp_path):
     process = start_loading(BASIX_QTILDE_CACHE=str(tmp_path), CC=str(tmp_path / "none"))
     assert "needs a C compiler" in process.communicate(timeout=120)[1]
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_cofactors(n):
+    matrices = np.random.default_rng(0).standard_normal((4, 5, n, n))
+    matrices[1, 2, :, 0] = 3 * matrices[1, 2, :, 1]
+    matrices[3, 0, :, 0] *= 1e-14
+    cofactors, determinants, regular = cofactors_of(np.moveaxis(matrices, (2, 3), (0, 1)))
+    np.testing.assert_allclose(determinants, np.linalg.det(matrices), atol=1e-13)
+    products = np.einsum("ab...,...cb->...ac", cofactors, matrices)
+    np.testing.assert_allclose(products, determinants[..., None, None] * np.eye(n), atol=1e-13)
+    assert np.argwhere(~regular).tolist() == [[1, 2], [3, 0]]

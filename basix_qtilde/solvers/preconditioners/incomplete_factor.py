@@ -5,7 +5,6 @@ It follows the strong direction of a tensor wherever that points.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from basix_qtilde.domain.patch import Patch
 from basix_qtilde.operators.condensed import Condensed
@@ -15,8 +14,8 @@ from basix_qtilde.solvers.convergence import ConvergenceError
 from basix_qtilde.solvers.system import System
 
 # By dimension. Fill and overlap cost little in 2D, and let the shift be smaller.
-_OVERLAP = {2: 5, 3: 2}  # layers of cells: with fewer, the iterations grow with the ranks
-_SHIFT = {2: 0.004, 3: 0.01}  # the first share of the diagonal blocks that is added to them
+_OVERLAP = {2: 5, 3: 3}  # layers of cells: with fewer, the iterations grow with the ranks
+_SHIFT = {2: 0.004, 3: 0.005}  # the first share of the diagonal blocks that is added to them
 _FILL = {2: 2, 3: 0}  # times that the pattern takes in the fill of its own product
 
 _LARGEST_GROWTH = 3  # of a vector under S and the factor's inverse
@@ -32,9 +31,7 @@ class IncompleteFactor:
         operator, comm = system.operator, system.operator.comm
         domain, self._size = operator.domain, operator.space.cell_size
         patch = Patch(domain, _OVERLAP[domain.n])
-        order = np.arange(len(patch.numbers))
-        if len(order) > domain.count:  # DOLFINx has put only the owned cells in fronts
-            order = reverse_cuthill_mckee(patch.neighbours >= 2 ** (domain.n - 1), True)
+        order = patch.sweep()
         pattern = sp.triu(patch.neighbours[order][:, order], format="csr")
         for _ in range(_FILL[domain.n]):
             pattern = sp.triu(pattern.T @ pattern, format="csr")

@@ -1,7 +1,8 @@
 """Iterative refinement on the mixed system, with σ as an unknown of its own.
 
 Where the two halves of S differ by orders of magnitude, S u and M⁻¹ Dᵀ W u lose as many digits.
-The residuals of the two equations do not.
+The residuals of the two equations do not. The first is Dᵀ W_b u - M σ, and the second is the load
+less the left side.
 """
 
 from mpi4py import MPI
@@ -13,7 +14,8 @@ from basix_qtilde.operators.null_space import HarmonicForms
 from basix_qtilde.parallel.collective import geometric_mean, largest, total
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.progress import Progress
-from basix_qtilde.solvers.saddle.corrections import HodgeSplitting, Minres
+from basix_qtilde.solvers.saddle.hodge_splitting import HodgeSplitting
+from basix_qtilde.solvers.saddle.minres import Minres
 from basix_qtilde.solvers.saddle.riesz_maps import LaplacianWeights
 from basix_qtilde.solvers.system import System
 
