@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from basix_qtilde.problems.hodge.spectrum import hodge_eigenpairs
     from basix_qtilde.problems.maxwell.cavity import maxwell_eigenmodes
     from basix_qtilde.problems.maxwell.time_domain import MaxwellSolver
+    from basix_qtilde.problems.variational.linear import LinearProblem
+    from basix_qtilde.problems.variational.nonlinear import NonlinearProblem
     from basix_qtilde.solvers.convergence import ConvergenceError
     from basix_qtilde.spaces.dof_map import NodalDofMap
 
@@ -28,9 +30,11 @@ __all__ = [
     "ConvergenceError",
     "DarcyProblem",
     "HodgeLaplaceProblem",
+    "LinearProblem",
     "LumpedMass",
     "MaxwellSolver",
     "NodalDofMap",
+    "NonlinearProblem",
     "coderivative",
     "derivative",
     "derivative_matrix",
@@ -59,6 +63,8 @@ _MODULES = {
     "problems.hodge.decomposition": ["harmonic_forms", "hodge_decomposition"],
     "problems.hodge.spectrum": ["hodge_eigenpairs"],
     "problems.maxwell.time_domain": ["MaxwellSolver"],
+    "problems.variational.linear": ["LinearProblem"],
+    "problems.variational.nonlinear": ["NonlinearProblem"],
     "solvers.convergence": ["ConvergenceError"],
 }
 

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from basix_qtilde.coefficients.jumps import may_jump, one_sided_sampler
 from basix_qtilde.coefficients.samplers import Sampler, sampler_of
 from basix_qtilde.coefficients.values import (
+    Accepted,
     PlainValue,
     Shape,
     Value,
@@ -59,7 +60,7 @@ class Field:
             self.cellwise: bool = all(part.cellwise for part in self._parts)
             return
         with together(domain.comm):
-            self._value = accept(domain, value, name, self._given_shapes)
+            self._value = self._given = accept(domain, value, name, self.given_shapes)
         self.cellwise = is_cellwise(self._value)
 
     def _split_by_tag(
@@ -95,8 +96,14 @@ class Field:
         )
 
     @property
-    def _given_shapes(self) -> Sequence[Shape]:
+    def given_shapes(self) -> Sequence[Shape]:
         return with_third_axis(self._shapes) if self._three_axes else self._shapes
+
+    def sources(self) -> list[tuple["Field", Accepted, np.ndarray | None]]:
+        """Each part, with the user's own value for it, and a mask of its cells or None for all."""
+        if not self._parts:
+            return [(self, self._given, None)]
+        return [(part, part._given, self._part_of == i) for i, part in enumerate(self._parts)]
 
     def minus(self, offset: float) -> "Field":
         """This field less a number, which is taken off before any sum can lose digits to it."""
@@ -177,7 +184,7 @@ class Field:
             samplers = [part.sampler(grids, sides, one_sided) for part in self._parts]
             read: Sampler = functools.partial(_merge, self._part_of, samplers)
         else:
-            prepare = functools.partial(sampler_of, self._value, self.name, self._given_shapes)
+            prepare = functools.partial(sampler_of, self._value, self.name, self.given_shapes)
             jumps = one_sided and may_jump(self._value)
             read = one_sided_sampler(prepare, grids, sides) if jumps else prepare(grids, sides)
         return self._prepared.setdefault(key, read)

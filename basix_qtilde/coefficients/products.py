@@ -1,5 +1,6 @@
 """Weighted inner products of forms, as matrices on the reference components at each point."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,8 +17,41 @@ from basix_qtilde.parallel.collective import together
 Pullback = Callable[[np.ndarray], np.ndarray]
 
 
+class Product(ABC):
+    """A bilinear form with no derivatives, on the forms that have one proxy."""
+
+    proxy: Proxy
+
+    @property
+    @abstractmethod
+    def domain(self) -> Domain: ...
+
+    @property
+    @abstractmethod
+    def cellwise(self) -> bool:
+        """Whether the matrix is constant on each cell."""
+
+    @property
+    @abstractmethod
+    def symmetric(self) -> bool: ...
+
+    @abstractmethod
+    def on(self, points: np.ndarray) -> Pullback:
+        """Prepare for the tensor grid of these points on [0, 1]. Collective."""
+
+    def metric(self, points: np.ndarray, m: int) -> Metric:
+        """The matrices of all cells, stored for the cell kernels. Collective."""
+        domain, pullback = self.domain, self.on(points)
+        count = 1 if self.cellwise else len(points) ** domain.n
+        metric = Metric(domain.count, count, m)
+        with together(domain.comm):
+            for cells in domain.chunks(count):
+                metric[cells] = pullback(cells)
+        return metric
+
+
 @dataclass(frozen=True)
-class InnerProduct:
+class InnerProduct(Product):
     """The integral of ``factor`` (C u) · v, for the proxies u and v of two forms.
 
     Attributes:
@@ -26,6 +60,7 @@ class InnerProduct:
         factor: A scalar that is not negative.
         centred: Take C, and the Jacobian of v, at the cell's centre. This is the non-symmetric
             rule of Wheeler, Xue and Yotov.
+        transposed: Let u and v change places.
     """
 
     proxy: Proxy
@@ -34,15 +69,22 @@ class InnerProduct:
     semidefinite: bool = False
     factor: Field | None = None
     centred: bool = False
+    transposed: bool = False
+
+    @property
+    def domain(self) -> Domain:
+        return self.coefficient.domain
+
+    @property
+    def symmetric(self) -> bool:
+        return not self.centred
 
     @property
     def cellwise(self) -> bool:
-        """Whether the matrix is constant on each cell."""
         fields = (self.coefficient, self.factor or self.coefficient)
         return self.coefficient.domain.affine and all(field.cellwise for field in fields)
 
     def on(self, points: np.ndarray) -> Pullback:
-        """Prepare for the tensor grid of these points on [0, 1]. Collective."""
         field = self.coefficient
         grid = Grid.tensor(field.domain, points)
         centre = Grid.tensor(field.domain, np.array([0.5])) if self.centred else grid
@@ -69,19 +111,9 @@ class InnerProduct:
                 return (
                     matrices * semidefinite(self.factor, cells, factor(cells, 0))[..., None, None]
                 )
-            return matrices
+            return matrices.swapaxes(2, 3).copy() if self.transposed else matrices
 
         return pullback
-
-    def metric(self, points: np.ndarray, m: int) -> Metric:
-        """The matrices of all cells, stored for the cell kernels. Collective."""
-        domain, pullback = self.coefficient.domain, self.on(points)
-        count = 1 if self.cellwise else len(points) ** domain.n
-        metric = Metric(domain.count, count, m)
-        with together(domain.comm):
-            for cells in domain.chunks(count):
-                metric[cells] = pullback(cells)
-        return metric
 
 
 def semidefinite(field: Field, cells: np.ndarray, values: np.ndarray) -> np.ndarray:

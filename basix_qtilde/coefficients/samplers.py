@@ -77,13 +77,14 @@ def _compile(
     points = np.concatenate([grid.points for grid in grids])
     ends = np.cumsum([0, *(len(grid.points) for grid in grids)])
     expression = compile_expression(value, points, mesh)
+    shape = (-1,) if extract_type(value, ufl.Argument) else value.ufl_shape
 
     def sample(cells: np.ndarray, grid: int) -> np.ndarray:
         if sides:
             side = sides[grid]
             reference_normal.value[:] = side.outward * np.eye(n)[side.axis]
         values = expression.eval(mesh, cells.astype(np.int32))
-        return values.reshape(len(cells), -1, *value.ufl_shape)[:, ends[grid] : ends[grid + 1]]
+        return values.reshape(len(cells), len(points), *shape)[:, ends[grid] : ends[grid + 1]]
 
     return sample
 

@@ -55,12 +55,12 @@ class Domain:
         exterior: Whether the facet is on the boundary; (cells, 2n).
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, numbering: Numbering | None = None) -> None:
         _check(mesh)
         self.mesh, self.comm, self.n = mesh, lasting(mesh.comm), mesh.topology.dim
         free_dropped(self.comm)
         self.count: int = mesh.topology.index_map(self.n).size_local
-        self.numbering = Numbering(mesh)
+        self.numbering = numbering or Numbering(mesh)
         self.element = cast(Any, mesh.ufl_domain()).ufl_coordinate_element().basix_element
         self.sides = [
             Side(axis, facet[0] >> axis & 1)
@@ -120,13 +120,22 @@ class Domain:
             worst = max(worst, np.tensordot(reach, np.abs(cofactors / determinant), 1).max())
         return float(np.finfo(float).eps * self.comm.allreduce(worst, MPI.MAX))
 
+    def has_moved(self) -> bool:
+        """Whether the mesh's coordinates are no longer these. Collective."""
+        return anywhere(self.comm, not np.array_equal(self.mesh.geometry.x[:, : self.n].T, self._x))
+
+    def current(self) -> "Domain":
+        """This domain, or if the mesh has moved, a new one with the same numbering."""
+        free_dropped(self.comm)
+        return Domain(self.mesh, self.numbering) if self.has_moved() else self
+
     def resume(self) -> None:
         """Begin a later call on what was set up with this domain. Collective."""
         free_dropped(self.comm)
-        if anywhere(self.comm, not np.array_equal(self.mesh.geometry.x[:, : self.n].T, self._x)):
+        if self.has_moved():
             raise RuntimeError(
                 "The mesh has moved since the set-up, which holds its old coordinates. Move it "
-                "back, or set up again."
+                "back, call update() where there is one, or set up again."
             )
 
     def _all_affine(self) -> bool:

@@ -55,11 +55,8 @@ class Patch:
 
     def halo(self, width: int) -> Halo:
         """For vectors with so many entries a cell."""
-        domain = self._domain
-        ghosts = (width * self.numbers[domain.count :, None] + np.arange(width)).ravel()
-        return Halo.create(
-            domain.comm, width * domain.count, ghosts, np.repeat(self._owners, width)
-        )
+        comm, count = self._domain.comm, self._domain.count
+        return Halo.create(comm, count, self.numbers[count:], self._owners).widened(width)
 
     def sweep(self) -> np.ndarray:
         """An order of the cells in fronts from one corner of the mesh, the same on all ranks.

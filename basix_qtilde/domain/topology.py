@@ -118,8 +118,6 @@ def parallel_directions(domain: Domain, j: int) -> np.ndarray:
     layout, m = domain.numbering.trimmed(j, 1), math.comb(domain.n, j)
     halo, parallel = layout.halo, layout.dofs.reshape(domain.count * m, 2 ** (domain.n - j))
     # Each entity counts twice, once for each direction, so a packed index names one of the two.
-    ghosts = (2 * halo.index_map.ghosts[:, None] + np.arange(2)).ravel()
-    doubled = Halo.create(domain.comm, 2 * halo.owned, ghosts, np.repeat(halo.index_map.owners, 2))
     links = np.concatenate([parallel.packed, parallel.flipped(np.array(True)).packed])
-    forwards, backwards = pieces(doubled, links)[1].reshape(2, domain.count, m)
+    forwards, backwards = pieces(halo.widened(2), links)[1].reshape(2, domain.count, m)
     return np.where(forwards <= backwards, 1, -1)

@@ -1,9 +1,15 @@
 /* Pull a coefficient back to the reference cell, point by point. */
 
+enum { AS_IT_IS = 2 }; /* in place of `invert`, for any full matrix */
+
 /* Read a scalar, diagonal or full coefficient into c, inverted on request.
    Returns whether it is symmetric positive definite. */
 INLINE int read_coefficient(int m, int size, int invert, const double *in, double c[3][3]) {
   int good = 1;
+  if (invert == AS_IT_IS) {
+    UNROLL for (int i = 0; i < m * m; i++) c[i / m][i % m] = in[i];
+    return 1;
+  }
   if (size != m * m || m == 1) {
     UNROLL for (int i = 0; i < m; i++) {
       double value = in[size == 1 ? 0 : i];

@@ -11,12 +11,16 @@ _DIAGONAL, _CONSTANT, _POINTWISE = range(3)
 
 
 def pull_back(
-    test: np.ndarray, coefficient: np.ndarray, trial: np.ndarray, invert: bool = False
+    test: np.ndarray,
+    coefficient: np.ndarray,
+    trial: np.ndarray,
+    invert: bool = False,
+    definite: bool = True,
 ) -> tuple[np.ndarray, int]:
     """testᵀ C trial, where C is the coefficient or its inverse.
 
     All three have leading shape (cells, points or 1). The frames end in (m, m), and the coefficient
-    in (), (m,) or (m, m).
+    in (), (m,) or (m, m). If it need not be ``definite``, it is any (m, m), and is not inverted.
 
     Returns:
         The product, and the flat index of the first point where the coefficient is not symmetric
@@ -29,7 +33,7 @@ def pull_back(
     operands = [item for a in (test, trial, coefficient) for item in (a, a.shape[1])]
     size = int(np.prod(coefficient.shape[2:]))
     call = build.load("metric.c").call
-    return out, call("pull_back", m, cells, points, *operands, size, invert, out)
+    return out, call("pull_back", m, cells, points, *operands, size, invert if definite else 2, out)
 
 
 def is_diagonal(metric: np.ndarray) -> bool:
@@ -38,6 +42,17 @@ def is_diagonal(metric: np.ndarray) -> bool:
         (metric[..., i, j] ** 2 <= 1e-26 * metric[..., i, i] * metric[..., j, j]).all()
         for i, j in np.ndindex(metric.shape[-2:])
         if i != j
+    )
+
+
+def is_nearly_symmetric(metric: np.ndarray) -> bool:
+    """The same for symmetry."""
+    return all(
+        (
+            (metric[..., i, j] - metric[..., j, i]) ** 2
+            <= 1e-26 * abs(metric[..., i, i] * metric[..., j, j])
+        ).all()
+        for i, j in zip(*np.tril_indices(metric.shape[-1], -1), strict=True)
     )
 
 
@@ -59,6 +74,11 @@ class Metric:
         matrices = np.empty((*packed.shape[:2], self._m, self._m))
         matrices[:, :, *self._triangle] = matrices[:, :, *self._triangle[::-1]] = packed
         return matrices * np.eye(self._m) if self.kind == _DIAGONAL else matrices
+
+    def diagonals(self, cells: int) -> np.ndarray:
+        """Those of the first so many cells; shape (cells, points or 1, m)."""
+        entries = self.values[:, :, np.flatnonzero(self._triangle[0] == self._triangle[1])]
+        return np.moveaxis(entries, 3, 1).reshape(-1, *entries.shape[1:3])[:cells]
 
     def times(self, factor: float) -> "Metric":
         scaled = copy.copy(self)

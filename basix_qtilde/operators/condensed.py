@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain import assembly
 from basix_qtilde.domain.boundary import trace_mask
 from basix_qtilde.forms import line
@@ -27,18 +27,35 @@ class Condensed:
 
     The rows and columns of the DOFs that an essential condition fixes are zero.
 
+    Args:
+        inverse_mass: That of the Laplacian's a, if it is at hand.
+        like: An earlier operator of this k and r on the same mesh, which lends its index maps.
+
     Attributes:
         b, c, reaction: The metrics of the Laplacian's inner products, at the points of the rule.
         pairing: That under which u meets dσ: b, or None for the plain integral of a pressure.
         fixed: The owned DOFs that an essential condition fixes.
     """
 
-    def __init__(self, laplacian: Laplacian, r: int, rule: reference.Rule | None = None) -> None:
+    def __init__(
+        self,
+        laplacian: Laplacian,
+        r: int,
+        rule: reference.Rule | None = None,
+        inverse_mass: InverseMass | None = None,
+        like: "Condensed | None" = None,
+    ) -> None:
         self.laplacian, self.domain, self.k, self.r = laplacian, laplacian.domain, laplacian.k, r
         self.rule = rule or line.gauss(laplacian.gauss_points(r))
         self.space = TrimmedSpace(self.domain, self.k, r, laplacian.b.proxy)
         self.halo, self.comm = self.space.halo, self.domain.comm
-        self.inverse_mass = InverseMass(laplacian, laplacian.a, r) if laplacian.a else None
+        if laplacian.a and not inverse_mass:
+            inverse_mass = InverseMass.of(
+                laplacian, laplacian.a, r, like.inverse_mass if like else None
+            )
+        self.inverse_mass: InverseMass | None = inverse_mass
+        if like and like._shares_kernels_with(self):
+            self.kernels = like.kernels
         with Timer("qtilde: coefficients"):
             self.pairing = None if self.space.is_pressure else self.b
             self.reaction = self._metric(laplacian.reaction, self.k)
@@ -48,7 +65,14 @@ class Condensed:
         self._u, self._y = self.space.layout.zeros(), self.space.layout.zeros()
         self._sigma = self.inverse.layout.zeros() if self.k else None
 
-    def _metric(self, product: InnerProduct | None, k: int) -> Metric | None:
+    def _shares_kernels_with(self, other: "Condensed") -> bool:
+        return (
+            np.array_equal(self.rule[0], other.rule[0])
+            and (self.k == 0 or self.inverse.layout is other.inverse.layout)
+            and not anywhere(self.comm, self.domain.orientation != other.domain.orientation)
+        )
+
+    def _metric(self, product: Product | None, k: int) -> Metric | None:
         return product.metric(self.rule[0], math.comb(self.domain.n, k)) if product else None
 
     @functools.cached_property

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
 from basix_qtilde.coefficients.values import Value, coefficient_shapes
-from basix_qtilde.domain import assembly, flat
+from basix_qtilde.domain import flat
 from basix_qtilde.domain.maps import check_proxy, proxy_of, reference_frame
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import ElementKind, identify
@@ -15,7 +15,6 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
-from basix_qtilde.parallel import sparse
 from basix_qtilde.spaces.public import ElementBasis, PublicSpace, local_values
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
@@ -107,24 +106,13 @@ def derivative_matrix(V: fem.FunctionSpace, *, proxy: str | None = None) -> PETS
     Its rows follow ``functionspace(mesh, trimmed_element(cell, k + 1, r, proxy=proxy))``.
     """
     matrix, target = _derivative(V, proxy)
-    source, public = ElementBasis(V), PublicSpace(target)
-    rows, columns, parts = public.basis.layout, source.layout, []
-    seen = np.zeros(rows.halo.size, bool)
-    share = rows.share
-    for cells in target.domain.chunks(max(matrix.size // 32, 1)):
-        local = np.broadcast_to(public.matrices(cells) @ matrix, (len(cells), *matrix.shape)).copy()
-        local = source.transform("T_apply", local.swapaxes(1, 2), cells).swapaxes(1, 2)
-        local = public.basis.transform("Tt_inv_apply", local, cells)
-        local[np.abs(local) < 1e-12 * np.abs(local).max(axis=(1, 2), keepdims=True)] = 0
-        # Cells agree on the rows that they share, so each rank takes a row from one of them.
-        indices = rows.dofs[cells].indices
-        weights = np.zeros(indices.size)
-        unique, first = np.unique(indices, return_index=True)
-        weights[first], seen[unique] = share[unique] * ~seen[unique], True
-        local *= weights.reshape(*indices.shape, 1)
-        parts.append(assembly.cell_triplets(rows.dofs[cells], columns.dofs[cells], local))
-    shape = (rows.halo.size, columns.halo.size)
-    return sparse.to_petsc(sparse.from_triplets(parts, shape), rows.halo, columns.halo)
+    source = ElementBasis(V)
+
+    def on_source(local: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        local = np.broadcast_to(local @ matrix, (len(cells), *matrix.shape)).copy()
+        return source.transform("T_apply", local.swapaxes(1, 2), cells).swapaxes(1, 2)
+
+    return PublicSpace(target).assemble(source.layout, on_source)
 
 
 def coderivative(
@@ -152,5 +140,5 @@ def coderivative(
         "pressure" if k == n else proxy_of(n, k, kind.proxy), Field(domain, 1.0, "1", [()])
     )
     operator = Condensed(Laplacian(domain, k, a, b, None, np.zeros_like(domain.exterior)), r)
-    sigma = operator.sigma(PublicSpace(operator.space, V).vector(u))
+    sigma = operator.sigma(PublicSpace(operator.space, V).vector(local_values(u)))
     return operator.inverse.blocks.function(sigma, f"delta_{u.name}")

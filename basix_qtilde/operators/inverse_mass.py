@@ -1,42 +1,95 @@
-"""The inverse of the lumped mass of σ, which eliminates σ node by node."""
+"""The inverse of a lumped mass, which eliminates its field node by node."""
 
 import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import trace_mask
+from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.forms import line
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
-from basix_qtilde.parallel.collective import together
+from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.spaces.nodal import NodalSpace
 
 
 class InverseMass:
-    """M⁻¹ on the DOFs of σ that no essential condition fixes.
+    """M⁻¹ on the DOFs that no essential condition fixes.
+
+    Args:
+        values: The blocks of M, which are inverted in place.
+        fixed: A mask, in the order of the blocks.
+        name: What to call M in an error.
+        doubtful: Whether a block may be singular up to rounding, which costs a test.
 
     Attributes:
         diagonal: Its diagonal, as a local vector.
     """
 
-    def __init__(self, laplacian: Laplacian, product: InnerProduct, r: int) -> None:
+    def __init__(
+        self,
+        blocks: NodeBlocks,
+        values: np.ndarray,
+        fixed: np.ndarray,
+        name: str,
+        doubtful: bool = False,
+    ) -> None:
+        self.blocks, self.layout, self.values = blocks, blocks.layout, values
+        owned, pattern, original = (
+            blocks.halo.owned,
+            blocks.pattern,
+            values.copy() if doubtful else None,
+        )
+        self._rows = rows = pattern.used(around=fixed[:owned])
+        self._coupling = pattern.rows(values, rows, np.arange(owned), owned)
+        with np.errstate(all="ignore"):
+            pattern.invert(values, ~fixed[:owned])
+            diagonal = pattern.diagonal(values)
+            singular = ~np.isfinite(diagonal)
+            if original is not None:
+                x = np.sqrt(np.abs(diagonal)) * (2 + np.sin(np.arange(owned)))
+                pattern.multiply(original, again := x.copy())
+                pattern.multiply(values, again)
+                singular |= ~(np.abs(again - x) <= 1e-4 * x)
+        self.diagonal = blocks.halo.extend(diagonal)
+        if anywhere(blocks.halo.comm, singular):
+            self._name_a_node(blocks.halo.extend(singular.astype(float)), name)
+
+    @classmethod
+    def of(
+        cls, laplacian: Laplacian, product: Product, r: int, like: "InverseMass | None" = None
+    ) -> "InverseMass":
+        """That of a Laplacian's σ. An earlier one on the same mesh lends its index maps."""
         domain = laplacian.domain
         with Timer("qtilde: nodal space"):
-            space = NodalSpace.create(domain, laplacian.k - 1, r, product.proxy)
+            space = (
+                like.blocks.space.on(domain)
+                if like
+                else NodalSpace.create(domain, laplacian.k - 1, r, product.proxy)
+            )
         with Timer("qtilde: lumped mass"):
             terms = [volume_term(space, product), *laplacian.boundary_terms(space)]
-            self.blocks = blocks = NodeBlocks(space, [terms], symmetric=not product.centred)
-            self.layout, self.values = blocks.layout, blocks.matrices.pop()
-            fixed = trace_mask(domain, self.layout, space.k, r, True, laplacian.essential)
-            owned = blocks.halo.owned
-            self._rows = rows = blocks.pattern.used(around=fixed[:owned])
-            self._coupling = blocks.pattern.rows(self.values, rows, np.arange(owned), owned)
-            blocks.pattern.invert(self.values, ~fixed[:owned])
-            self.diagonal = blocks.halo.extend(blocks.pattern.diagonal(self.values))
-        with together(domain.comm):
-            if not np.isfinite(self.diagonal).all():
-                raise ValueError(f"The lumped mass of {product.coefficient.name} is singular.")
+            blocks = NodeBlocks(
+                space, [terms], product.symmetric, like=like.blocks if like else None
+            )
+            fixed = trace_mask(domain, blocks.layout, space.k, r, True, laplacian.essential)
+            return cls(blocks, blocks.matrices.pop(), fixed, "The lumped mass")
+
+    def _name_a_node(self, singular: np.ndarray, name: str) -> None:
+        space = self.blocks.space
+        with together(space.domain.comm):
+            for cell, dof in np.argwhere(singular[self.layout.dofs.indices])[:1]:
+                x = Grid.tensor(space.domain, line.lobatto(space.r)[0]).positions(np.array([cell]))
+                node = ", ".join(
+                    f"{each:.6g}" for each in x[: space.domain.n, 0, dof % space.points]
+                )
+                raise ValueError(
+                    f"{name} is singular at the node ({node}), of {space.domain.describe(cell)}. "
+                    "Its coefficient must be regular there: look for a zero, or for cells that no "
+                    "term covers."
+                )
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         """M⁻¹ of a cell-assembled vector, in place."""
@@ -46,6 +99,10 @@ class InverseMass:
         """The σ with this essential trace and M σ = load on the other DOFs. Overwrites load."""
         load[self._rows] -= self._coupling @ trace[: self.blocks.halo.owned]
         return np.add(self.solve(load), trace, out=load)
+
+    def on_fixed(self, x: np.ndarray) -> np.ndarray:
+        """The owned entries of Mᵀ x, which are right on the fixed DOFs."""
+        return x[self._rows] @ self._coupling
 
     def mass(self) -> np.ndarray:
         """The blocks of M itself, on the same DOFs."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import Facets
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.lumped_terms import Term
@@ -24,11 +24,11 @@ class Laplacian:
 
     domain: Domain
     k: int
-    a: InnerProduct | None
-    b: InnerProduct
-    c: InnerProduct | None
+    a: Product | None
+    b: Product
+    c: Product | None
     essential: Facets
-    reaction: InnerProduct | None = None
+    reaction: Product | None = None
     boundary_terms: Callable[[NodalSpace], list[Term]] = lambda space: []
 
     def gauss_points(self, r: int) -> int:
@@ -38,4 +38,4 @@ class Laplacian:
 
     @property
     def symmetric(self) -> bool:
-        return not (self.a and self.a.centred)
+        return self.a is None or self.a.symmetric

@@ -4,15 +4,19 @@ import functools
 from typing import TypeAlias
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from dolfinx.common import Timer
 from dolfinx.mesh import MeshTags
 from petsc4py import PETSc
 
 from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.integrands import split_form
 from basix_qtilde.coefficients.products import InnerProduct
 from basix_qtilde.coefficients.values import Value, coefficient_shapes
 from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.operators.inverse_mass import InverseMass
+from basix_qtilde.operators.lumped_forms import LumpedForm, why_not_lumped
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel import sparse
@@ -54,9 +58,39 @@ class LumpedMass:
             value = 1.0 if coefficient is None else coefficient
             field = Field(domain, value, "coefficient", coefficient_shapes(space.m), cell_tags)
             term = volume_term(space, InnerProduct(space.proxy, field))
-            self._blocks = blocks = NodeBlocks(space, [[term]], try_diagonal=space.m == 1)
-            self._inverse = blocks.matrices[0].copy()
-            blocks.pattern.invert(self._inverse, np.ones(blocks.halo.owned, bool))
+            self._keep(NodeBlocks(space, [[term]], try_diagonal=space.m == 1))
+
+    @classmethod
+    def from_form(cls, m: ufl.Form) -> "LumpedMass":
+        """The same for any bilinear form on one space, under `lumped_dx` and without derivatives.
+
+        Its coefficients are read now. They may have any symmetry, and differ by subdomain. Boundary
+        terms must be under ``ufl.ds(metadata=lumped_dx(V).metadata())``.
+        """
+        spaces = (
+            [each.ufl_function_space() for each in m.arguments()] if isinstance(m, ufl.Form) else []
+        )
+        if len(spaces) != 2 or spaces[0] != spaces[1]:
+            raise ValueError("m must be a UFL form with a test and a trial function in one space.")
+        with Timer("qtilde: lumped mass"):
+            space = NodalSpace(Domain(spaces[0].mesh), spaces[0])
+            integrands = split_form(m, lambda _, component: (0, component)).get((0, 0), [])
+            if fault := why_not_lumped(integrands, space.r):
+                raise ValueError(f"The form {fault}.")
+            mass = cls.__new__(cls)
+            mass._keep(
+                LumpedForm([space], {(0, 0): integrands}, "The form").assemble(
+                    try_diagonal=space.m == 1
+                ),
+                doubtful=True,
+            )
+        return mass
+
+    def _keep(self, blocks: NodeBlocks, doubtful: bool = False) -> None:
+        self._blocks, fixed = blocks, np.zeros(blocks.halo.owned, bool)
+        self._inverse = InverseMass(
+            blocks, blocks.matrices[0].copy(), fixed, "The mass", doubtful
+        ).values
 
     def matrix(self) -> PETSc.Mat:
         """A new assembled matrix M, in V's numbering."""
@@ -84,7 +118,7 @@ class LumpedMass:
         x = blocks.vector(halo.extend(np.asarray(values[: halo.owned], float)))
         blocks.pattern.multiply(self._inverse, x)
         solution = fem.Function(blocks.space.V, dtype=np.float64)
-        blocks.store(blocks.halo.forward(x), solution)
+        blocks.store(blocks.halo.forward(x), solution.x.array)
         if isinstance(b, PETSc.Vec):
             result = b.duplicate()
             with result.localForm() as local:

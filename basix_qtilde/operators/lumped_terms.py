@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from basix_qtilde.coefficients.products import InnerProduct
+from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import Facets, each_side
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
@@ -15,7 +15,7 @@ from basix_qtilde.spaces.traces import node_grids, tangential
 Term = Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
-def volume_term(space: NodalSpace, product: InnerProduct) -> Term:
+def volume_term(space: NodalSpace, product: Product) -> Term:
     """An inner product under the Lobatto rule."""
     pullback = product.on(line.lobatto(space.r)[0])
     return lambda: ((cells, pullback(cells)) for cells in space.domain.chunks(space.points))
@@ -26,8 +26,16 @@ def volume_term(space: NodalSpace, product: InnerProduct) -> Term:
 TraceCoefficient = Callable[[np.ndarray, int, np.ndarray], np.ndarray]
 
 
-def boundary_term(space: NodalSpace, facets: Facets, coefficient: TraceCoefficient) -> Term:
-    """The product of traces on the facets under the Lobatto rule, which keeps the node blocks."""
+def boundary_term(
+    space: NodalSpace,
+    facets: Facets,
+    coefficient: TraceCoefficient,
+    trial: NodalSpace | None = None,
+) -> Term:
+    """The product of traces on the facets under the Lobatto rule, which keeps the node blocks.
+
+    Given the ``trial`` function's space, the coefficient acts on all components, not only traces.
+    """
     domain, grids = space.domain, node_grids(space)
     end_weight = line.lobatto(space.r)[1][0]  # the volume rule's factor across the facet
 
@@ -35,9 +43,10 @@ def boundary_term(space: NodalSpace, facets: Facets, coefficient: TraceCoefficie
         for number, side, cells in each_side(domain, facets, space.points):
             maps = grids[number].at(cells)
             normals, areas = maps.normals(side)
-            frames = maps.frames(space.proxy) * tangential(space, side)
-            local = frames.swapaxes(2, 3) @ coefficient(cells, number, normals) @ frames
-            matrices = np.zeros((len(cells), space.points, space.m, space.m))
+            frames = maps.frames(space.proxy) * (trial is not None or tangential(space, side))
+            right = maps.frames(trial.proxy) if trial else frames
+            local = frames.swapaxes(2, 3) @ coefficient(cells, number, normals) @ right
+            matrices = np.zeros((len(cells), space.points, *local.shape[2:]))
             nodes = reference.trace_dofs(domain.n, 0, space.r, True, *side)
             matrices[:, nodes] = local * (areas / end_weight)[..., None, None]
             yield cells, matrices

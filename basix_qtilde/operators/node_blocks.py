@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 from dolfinx import fem
@@ -18,14 +19,19 @@ from basix_qtilde.operators.lumped_terms import Term
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.parallel.halo import Delivery, Halo
-from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.nodal import NodalDofs, NodalSpace
+
+Space = TypeVar("Space", bound=NodalDofs)
 
 
-class NodeBlocks:
+class NodeBlocks(Generic[Space]):
     """The lumped matrices of some sums of terms, and the order of the vectors that they act on.
 
     If all the matrices are diagonal that order is DOLFINx's. Otherwise the DOFs of a node are
     brought together on its owner, so that a product needs one exchange each way and no more.
+
+    Args:
+        like: Earlier blocks on the same DOFs, whose order is kept where it still serves.
 
     Attributes:
         layout: The cells' DOFs in that order.
@@ -34,10 +40,11 @@ class NodeBlocks:
 
     def __init__(
         self,
-        space: NodalSpace,
+        space: Space,
         sums: Sequence[Sequence[Term]],
         symmetric: bool = True,
         try_diagonal: bool = True,
+        like: "NodeBlocks | None" = None,
     ) -> None:
         self.space, self._comm = space, space.domain.comm
         self._weights = reference.kron([line.lobatto(space.r)[1]] * space.domain.n)
@@ -45,6 +52,13 @@ class NodeBlocks:
         self._positions: np.ndarray | None = None
         self.layout, self.pattern = space.layout, DiagonalPattern(space.layout.halo.owned)
         self.matrices: list[np.ndarray] = []
+        self.symmetric = symmetric
+        if like and isinstance(like.pattern, BlockPattern) and like.symmetric == symmetric:
+            self.pattern, self.layout, self._positions = like.pattern, like.layout, like._positions
+            self.matrices, try_diagonal = (
+                [self._assemble(like.pattern, terms) for terms in sums],
+                False,
+            )
         for terms in sums if try_diagonal else []:
             if (diagonal := self._assemble_diagonal(terms)) is None:
                 break
@@ -133,17 +147,17 @@ class NodeBlocks:
         held = np.flatnonzero(self._positions >= 0)
         return held, self._positions[held]
 
-    def store(self, x: np.ndarray, u: fem.Function) -> None:
-        """Overwrite a Function from a local vector in this order."""
+    def store(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Overwrite a local vector in the space's order from one in this order."""
         theirs, ours = self._held
-        u.x.array[theirs] = x[ours]
+        values[theirs] = x[ours]
         if self._positions is not None:
-            self.space.layout.synchronise(u.x.array)
+            self.space.layout.synchronise(values)
 
-    def function(self, x: np.ndarray, name: str) -> fem.Function:
+    def function(self: "NodeBlocks[NodalSpace]", x: np.ndarray, name: str) -> fem.Function:
         flat.warn_of_signs(self.space.domain, self.space.proxy, name)
         u = fem.Function(self.space.V, name=name, dtype=np.float64)
-        self.store(x, u)
+        self.store(x, u.x.array)
         return u
 
     def vector(self, values: np.ndarray) -> np.ndarray:

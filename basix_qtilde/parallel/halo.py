@@ -45,6 +45,13 @@ class Halo:
         ghosts, owners = ghosts.astype(np.int64), owners.astype(np.int32)
         return cls(comm, IndexMap(comm, int(owned), ghosts, owners, 1729))
 
+    def widened(self, width: int) -> "Halo":
+        """For vectors with so many entries, side by side, for each of these."""
+        ghosts = (width * self.index_map.ghosts[:, None] + np.arange(width)).ravel()
+        return Halo.create(
+            self.comm, width * self.owned, ghosts, np.repeat(self.index_map.owners, width)
+        )
+
     @functools.cached_property
     def _border(self) -> tuple[la.Vector, np.ndarray]:
         """A DOLFINx vector of just the shared entries, and where the owned ones are in ours."""

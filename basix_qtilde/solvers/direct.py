@@ -46,10 +46,10 @@ def factor_on_each_rank(options: Options, prefix: str, size: int, symmetric: boo
         options.default(prefix, pc_type="redundant")
     redundant = options.get(f"{prefix}pc_type") == "redundant"
     prefix += "redundant_" * redundant
-    if size <= _TINY and options.get(f"{prefix}pc_type") is None:
-        options.default(
-            prefix, pc_type="lu", pc_factor_mat_solver_type="petsc", pc_factor_zeropivot=1e-300
-        )
+    # Not PETSc's LU, which in 3.25 can crash on a reordered matrix with runs of like rows.
+    if size <= _TINY and symmetric and options.get(f"{prefix}pc_type") is None:
+        options.default(prefix, pc_type="cholesky", pc_factor_mat_solver_type="petsc")
+        options.default(prefix, pc_factor_mat_ordering_type="nd", pc_factor_zeropivot=1e-300)
     options.default(prefix, pc_type=best_kind(symmetric))
     choose_package(options, prefix, shared=not redundant)
 

@@ -28,15 +28,21 @@ class Drive(NamedTuple):
     Attributes:
         add_loads: Hands an adder each cell's load on Πτ: boundary pressures and body forces.
         trace: The given normal flux, as a local vector.
+        nodal: A further load, on τ itself, whose ghost entries are zero.
     """
 
     add_loads: Callable[[Adder], None]
     trace: np.ndarray
+    nodal: np.ndarray | None = None
 
     def flux(self, operator: Condensed) -> np.ndarray:
         inverse, load = operator.inverse, operator.inverse.layout.zeros()
         self.add_loads(inverse.blocks.space.adder(inverse.layout, load))
-        return inverse.lift(load, self.trace)
+        return self.lift(operator, load)
+
+    def lift(self, operator: Condensed, load: np.ndarray) -> np.ndarray:
+        """The flux, given the cell-assembled load on Πτ. Overwrites that."""
+        return operator.inverse.lift(load if self.nodal is None else load + self.nodal, self.trace)
 
 
 def _flux_from_differences(operator: Condensed, p: np.ndarray, drive: Drive | None) -> np.ndarray:
@@ -60,7 +66,7 @@ def _flux_from_differences(operator: Condensed, p: np.ndarray, drive: Drive | No
     add = inverse.blocks.space.adder(inverse.layout, load)
     for cells in domain.chunks(faces.dofs.shape[1]):
         add(cells, faces.gather(differences, cells))
-    return inverse.lift(load, drive.trace) if drive else inverse.solve(load)
+    return drive.lift(operator, load) if drive else inverse.solve(load)
 
 
 def solve_balanced(

@@ -17,13 +17,19 @@ from basix_qtilde.solvers.system import Sizes, System
 class HarmonicSolver:
     """Finds the harmonic forms, and solves S u + W p = load with p among them.
 
+    Args:
+        earlier: A solver on the same DOFs, whose KSP this one takes over.
+
     Attributes:
         forms: The harmonic forms.
         pieces: For k = 0 or n, the indicators of the pieces on which they are constant.
     """
 
-    def __init__(self, operator: Condensed, options: Options) -> None:
-        self.operator, self._sizes = operator, Sizes(operator)
+    def __init__(
+        self, operator: Condensed, options: Options, earlier: "HarmonicSolver | None" = None
+    ) -> None:
+        self._earlier = vars(earlier).get("linear") if earlier else None
+        self.operator, self.sizes = operator, Sizes(operator)
         self.options = options
         self.pieces = sp.csc_array((operator.halo.owned, 0))
         self.forms = HarmonicForms(operator.comm, *np.empty((2, operator.halo.owned, 0)))
@@ -37,26 +43,46 @@ class HarmonicSolver:
     @functools.cached_property
     def linear(self) -> LinearSolver:
         """Made when first needed, since known harmonic forms need no solve."""
-        operator, sizes = self.operator, self._sizes
+        operator, sizes = self.operator, self.sizes
         if operator.space.is_pressure:
             pins = self._best_connected(self.pieces) if self.pieces.shape[1] else None
-            return LinearSolver(System.of(operator, sizes, pins), self.options)
+            return self._solver_for(System.of(operator, sizes, pins))
         if not self.forms.basis.shape[1]:
-            return LinearSolver(System.of(operator, sizes), self.options)
+            return self._solver_for(System.of(operator, sizes))
         linear = self._shifted_solver()
         linear.deflate(self.forms)
         return linear
 
+    def renewed(self, operator: Condensed) -> "HarmonicSolver":
+        """The solver of another operator on the same DOFs. If that fails, this one still works."""
+        linear = self.linear
+        system, lowest = linear.system, linear.lowest_eigenvalue
+        try:
+            solver = HarmonicSolver(operator, self.options, self)
+            _ = solver.linear
+        except Exception:
+            linear.renew(system, lowest)
+            if lowest:
+                linear.deflate(self.forms)
+            raise
+        return solver
+
     def _shifted_solver(self) -> LinearSolver:
-        system = System.of(self.operator, self._sizes)
-        return LinearSolver(system, self.options, self._sizes.lowest_eigenvalue())
+        system = System.of(self.operator, self.sizes)
+        return self._solver_for(system, self.sizes.lowest_eigenvalue())
+
+    def _solver_for(self, system: System, lowest_eigenvalue: float = 0.0) -> LinearSolver:
+        if self._earlier is None:
+            return LinearSolver(system, self.options, lowest_eigenvalue)
+        self._earlier.renew(system, lowest_eigenvalue)
+        return self._earlier
 
     def _best_connected(self, constants: sp.csc_array) -> np.ndarray:
         """The DOF with the largest diagonal in each piece, where this rank owns it.
 
         Tying it to zero makes S regular, and changes nothing if the data balance.
         """
-        comm, diagonal = self.operator.comm, self._sizes.diagonal()
+        comm, diagonal = self.operator.comm, self.sizes.diagonal()
         weighted = sp.csc_array(sp.diags_array(diagonal) @ constants)
         weighted.resize((len(diagonal) + 1, constants.shape[1]))  # never empty
         winners = np.argmax(comm.allgather(weighted.max(axis=0).toarray().ravel()), axis=0)

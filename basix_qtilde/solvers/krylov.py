@@ -10,15 +10,16 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from basix_qtilde.operators.null_space import HarmonicForms
-from basix_qtilde.parallel.collective import anywhere, largest, total, warn
+from basix_qtilde.parallel.collective import anywhere, largest, warn
 from basix_qtilde.parallel.lifetimes import free_dropped
 from basix_qtilde.solvers import difficulty, direct, methods
-from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence, warn_of_accuracy
+from basix_qtilde.solvers.convergence import ConvergenceError, warn_of_accuracy
 from basix_qtilde.solvers.difficulty import Difficulty
 from basix_qtilde.solvers.methods import Method, SolverParts
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import multilevel
 from basix_qtilde.solvers.progress import Progress
+from basix_qtilde.solvers.refinement import refined_solve
 from basix_qtilde.solvers.saddle.passes import SaddlePointSolver
 from basix_qtilde.solvers.shell import Shell, shell_matrix
 from basix_qtilde.solvers.system import System
@@ -48,7 +49,7 @@ class LinearSolver:
     def __init__(self, system: System, options: Options, lowest_eigenvalue: float = 0.0) -> None:
         operator = system.operator
         self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue)
-        self._options, self._lowest_eigenvalue = options, lowest_eigenvalue
+        self._options, self.lowest_eigenvalue = options, lowest_eigenvalue
         self._preconditioner_shift = lowest_eigenvalue
         self._harmonic: HarmonicForms | None = None
         self._saddle: SaddlePointSolver | None = None
@@ -58,6 +59,9 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(options.prefix)
         self.ksp.addConvergenceTest(self._progress, prepend=True)
         self._vectors = shell_matrix(system, operator.halo.owned, operator.comm).createVecs()
+        # Whether the preconditioner is that of an earlier system, and whether it has grown slow.
+        self._is_kept = self._is_worn = False
+        self._cost: float | None = None  # iterations for each digit, while it was new
         self._methods = self._plan()
         self._set_up()
 
@@ -83,7 +87,7 @@ class LinearSolver:
             return usable or methods.default_methods(operator, Difficulty(1, 1, 1, 1))[:1]
         small = operator.halo.index_map.size_global <= _LARGEST_FACTORED[operator.domain.n]
         if small and not options.chosen("ksp_max_it"):
-            return [*(plan if operator.space.is_pressure else plan[:-1]), _FACTORED]
+            return [*(plan if operator.space.is_pressure else plan[:-1] or plan), _FACTORED]
         return plan
 
     def _set_up(self) -> None:
@@ -91,6 +95,7 @@ class LinearSolver:
         ksp, options, method = self.ksp, self._options, self._methods[0]
         symmetric = self.system.operator.laplacian.symmetric
         ksp.getPC().setName(method.name)
+        self._made_for = self.system
         self._progress.patience = method.patience if self._methods[1:] else math.inf
         with Timer("qtilde: preconditioner"), options.active():
             if method is _FACTORED:
@@ -112,7 +117,7 @@ class LinearSolver:
             ksp.getPC().setUpOnBlocks()
 
     def _configure(self, method: Method) -> None:
-        system, options, singular = self.system, self._options, self._lowest_eigenvalue > 0
+        system, options, singular = self.system, self._options, self.lowest_eigenvalue > 0
         operator, chosen = system.operator, options.get("pc_type")
         self._matrix = matrix = shell_matrix(system, operator.halo.owned, operator.comm)
         assemble = options.get("mat_type") not in (None, "matfree", "shell", "python")
@@ -134,18 +139,27 @@ class LinearSolver:
         elif chosen not in ("none", "jacobi"):
             assembled = matrix
             if singular or not assemble:
-                self._preconditioner_shift = TINY_SHIFT * self._lowest_eigenvalue
+                self._preconditioner_shift = TINY_SHIFT * self.lowest_eigenvalue
                 assembled = system.assembled(self._preconditioner_shift)
             multilevel.attach_constants(assembled, operator)
             self.ksp.setOperators(matrix, assembled)
 
     def _change_method(self) -> None:
-        del self._methods[0]
+        if self._is_kept:
+            self._options.forget_defaults()
+            self._methods = self._plan()
+        else:
+            del self._methods[0]
         if self._methods[0] is _FACTORED:
             warn(
                 f"No default iteration converged, so the matrix is now factored. "
                 f"{self._difficulty.describe()} To factor it at once, give the option pc_type lu."
             )
+        self._start_over()
+
+    def _start_over(self) -> None:
+        self._is_kept, self._is_worn, self._cost = False, False, None
+        self._preconditioner_shift = self.lowest_eigenvalue
         ksp, comm, tolerances = self.ksp, self._options.comm, self.ksp.getTolerances()
         pc, self._saddle = PETSc.PC().create(comm), None
         pc.setOptionsPrefix(ksp.prefix)
@@ -166,6 +180,37 @@ class LinearSolver:
         self._harmonic, deflation = harmonic, np.sqrt(self._preconditioner_shift) * harmonic.loads
         self.system = replace(self.system, shift=0.0, deflation=deflation)
         self._matrix.setPythonContext(self.system)
+
+    def renew(self, system: System, lowest_eigenvalue: float = 0.0) -> None:
+        """Turn to a system on the same DOFs, and keep the preconditioner while it serves."""
+        old, regular = self._made_for, not (lowest_eigenvalue or self.lowest_eigenvalue)
+        self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue, deflation=None)
+        self.lowest_eigenvalue, self._harmonic = lowest_eigenvalue, None
+        vars(self).pop("_difficulty", None)
+        has_levels = self._methods[0].configure is not None
+        if regular and has_levels and not self._is_worn and (kept := system.in_place_of(old)):
+            self.system, self._is_kept, operator = kept, True, system.operator
+            self._matrix = shell_matrix(kept, operator.halo.owned, operator.comm)
+            self.ksp.getPC().setReusePreconditioner(True)
+            self.ksp.setOperators(self._matrix, self.ksp.getOperators()[1])
+            self._progress.patience = 20 + 20 * (self._cost or 2)
+        else:
+            self._options.forget_defaults()
+            self._methods = self._plan()
+            self._start_over()
+
+    def _note_cost(self, iterations: int) -> None:
+        if self.ksp.rtol < 1e-4:  # a looser solve is too short to tell
+            cost = iterations / -math.log10(max(self.ksp.rtol, 1e-16))
+            self._cost = self._cost or cost
+            self._is_worn = self._is_kept and cost > 1.5 * self._cost
+
+    def precondition(self, load: np.ndarray) -> np.ndarray:
+        """One application of the preconditioner, as an approximation of S⁻¹."""
+        x, rhs = self._vectors
+        rhs.array_w[:] = load
+        self.ksp.getPC().apply(rhs, x)
+        return self.system.scale * x.array_r
 
     def solve(
         self, load: np.ndarray, rtol: float | None = None, lift: np.ndarray | None = None
@@ -202,10 +247,13 @@ class LinearSolver:
             try:
                 if self._saddle:
                     return self._by_passes(self._saddle, load, checked, lift)
-                return self._by_ksp(load, checked)
+                before = self.iterations
+                u, error = refined_solve(self.ksp, self._vectors, load, checked, self._progress)
+                self._note_cost(self.iterations - before)
+                return Solved(self.system.scale * u), error
             except ConvergenceError as failure:
                 # A limit that the user has set is no reason to try something else.
-                if not self._methods[1:] or self.ksp.its >= self.ksp.max_it:
+                if not (self._methods[1:] or self._is_kept) or self.ksp.its >= self.ksp.max_it:
                     raise ConvergenceError(f"{failure} {self._difficulty.describe()}") from None
             self._change_method()
 
@@ -221,34 +269,3 @@ class LinearSolver:
             )
         ksp.its, ksp.reason = self.iterations - before, ksp.ConvergedReason.CONVERGED_RTOL
         return Solved(u, self.system.operator.inverse.layout.halo.extend(sigma)), error
-
-    def _by_ksp(self, load: np.ndarray, checked: bool) -> tuple[Solved, float]:
-        """With iterative refinement, where the KSP tests nothing or its result fails the check."""
-        ksp, (x, rhs), matrix = self.ksp, self._vectors, self.ksp.getOperators()[0]
-        untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
-        comm, u, residual, last = self._options.comm, np.zeros_like(load), load, np.inf
-
-        def norm(vector: np.ndarray) -> float:
-            return float(np.sqrt(total(comm, vector @ vector)))
-
-        for step in range(11):
-            rhs.array_w[:], x.array_w[:], before = residual, 0, self.iterations
-            ksp.solve(rhs, x)
-            self._progress.iterations = before + ksp.its
-            require_convergence(ksp)
-            u += x.array_r
-            change = norm(x.array_r) / (norm(u) or np.nan)
-            if step and (change <= ksp.rtol or last / 2 < change < 1e-3):  # or down to rounding
-                return Solved(self.system.scale * u), change
-            if not (untested or checked):
-                return Solved(self.system.scale * u), 0.0
-            x.array_w[:], last = u, change
-            matrix.mult(x, rhs)
-            residual = load - rhs.array_r
-            # This norm differs from the preconditioned one, so it gets a wide margin.
-            if not untested and norm(residual) <= 1e3 * ksp.rtol * norm(load):
-                return Solved(self.system.scale * u), 0.0
-        raise ConvergenceError(
-            f"The linear solver did not converge: ksp_type {ksp.getType()} with pc_type "
-            f"{ksp.getPC().getType()} leaves a relative error of {change:.3g}."
-        )

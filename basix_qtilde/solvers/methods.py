@@ -68,6 +68,8 @@ def default_methods(operator: Condensed, difficulty: Difficulty) -> list[Method]
             Method("saddle_point", None, math.inf),
             difficulty.stretch > 100 or difficulty.imbalance > 30,
         )
+    if not operator.laplacian.symmetric:
+        return [multigrid._replace(patience=400)]
     # The sub-grid sees no skew. Where that is the trouble, the first method may be best after all.
     return [multigrid] * (not hard) + [robust, multigrid._replace(patience=400)]
 

@@ -13,7 +13,7 @@ from basix_qtilde.parallel.collective import warn
 PetscOptions: TypeAlias = Mapping[str, object] | None
 
 # How the options of solvers begin. Any other under our prefix may belong to a longer prefix.
-_STEMS = ("ksp_", "pc_", "mg_", "sub_", "mat_", "eps_", "st_")
+_STEMS = ("ksp_", "pc_", "mg_", "sub_", "mat_", "eps_", "st_", "snes_")
 
 
 class Options:
@@ -24,6 +24,7 @@ class Options:
         self._given = {name.lstrip("-").lower(): value for name, value in (given or {}).items()}
         self._inherited = {name.lower(): value for name, value in self._database.getAll().items()}
         self._defaults: dict[str, object] = {}
+        self._inner: list[Options] = []
         self._unused = {
             *self._given,
             *(name for name in self._inherited if name.startswith(_STEMS)),
@@ -88,9 +89,33 @@ class Options:
             del self._database[name]
         self._defaults = {}
 
+    def withdraw(self, *stems: str) -> None:
+        """Drop the given options that begin with any of these."""
+        self._given = {
+            name: value for name, value in self._given.items() if not name.startswith(stems)
+        }
+        self._unused = {name for name in self._unused if not name.startswith(stems)}
+
+    def nested(self, prefix: str) -> "Options":
+        """Those of an inner solver, which have a further prefix. They are reported with these."""
+        given = {
+            name.removeprefix(prefix): value
+            for name, value in self._given.items()
+            if name.startswith(prefix)
+        }
+        inner = Options(self.comm, given, self.prefix + prefix)
+        inner._inherited = {
+            name: value for name, value in inner._inherited.items() if name not in given
+        }
+        self._inner.append(inner)
+        self._unused -= {prefix + name for name in given}
+        return inner
+
     def report_unused(self) -> None:
         """Warn once of the options that no rank has read. Collective, and not while `active`."""
         unused, self._unused = set.intersection(*self.comm.allgather(self._unused)), set()
+        while self._inner:
+            self._inner.pop().report_unused()
         if unused:
             warn(
                 f"These PETSc options, under the prefix '{self.prefix}', were not used: "

@@ -1,7 +1,9 @@
 """The condensed operator as a PETSc matrix that a Krylov method can use."""
 
+import copy
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -11,10 +13,11 @@ from petsc4py import PETSc
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.null_space import Columns
-from basix_qtilde.parallel.collective import geometric_mean, total
+from basix_qtilde.parallel.collective import anywhere, geometric_mean, largest, total
 from basix_qtilde.spaces.trimmed import cell_sizes
 
 _APPLY = PETSc.Log.Event("QtildeApplyS")
+_DRIFT = 3  # the widest range of changes to the diagonal that a preconditioner survives
 
 
 def softest_wave(domain: Domain, stiffness: np.ndarray, mass: np.ndarray) -> float:
@@ -95,6 +98,22 @@ class System:
         diagonal = np.zeros(self.operator.halo.owned)
         diagonal[self.tied] = self.tie_values
         return diagonal
+
+    def in_place_of(self, old: "System") -> "System | None":
+        """This system, scaled for the old one's preconditioner; None if they differ too much."""
+        comm = self.operator.comm
+        if (
+            anywhere(comm, not np.array_equal(self.tied, old.tied))
+            or self.operator.laplacian.symmetric != old.operator.laplacian.symmetric
+        ):
+            return None
+        ratios = self.sizes.diagonal() / old.sizes.diagonal()
+        high, low = largest(comm, ratios), 1 / largest(comm, 1 / ratios)
+        if high > _DRIFT * low:
+            return None
+        sizes = copy.copy(self.sizes)
+        sizes.scale = old.scale / math.sqrt(high * low)
+        return replace(self, sizes=sizes)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _APPLY:

@@ -4,19 +4,22 @@ A load is prepared once, and may then take any number of fields. Its weight is a
 that is read when the load is prepared.
 """
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.sensitivity import Sensitivity, Weighted
 from basix_qtilde.domain.boundary import Facets, each_side, facet_grid
-from basix_qtilde.domain.maps import Proxy
+from basix_qtilde.domain.maps import Proxy, Side
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.spaces.nodal import NodalSpace
-from basix_qtilde.spaces.trimmed import Adder, TrimmedSpace, as_vectors, transformed
+from basix_qtilde.spaces.trimmed import Adder, Gatherer, TrimmedSpace, as_vectors, transformed
 
 
 class VolumeLoad:
@@ -45,6 +48,17 @@ class VolumeLoad:
                 values = as_vectors(sample(cells, 0), scale(cells, 0) if scale else None)
                 frames = grid.at(cells).dual_frames(space.proxy)
                 add(cells, space.tested(self._table, transformed(frames.swapaxes(2, 3), values)))
+
+    def differentiate(self, sensitivity: Sensitivity, gather: Gatherer, field: Field) -> None:
+        """Add the derivative of the load's product with a fixed vector."""
+        space, grid = self._space, self._grid
+
+        def tests() -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+            for cells in space.domain.chunks(len(grid.points)):
+                frames = grid.at(cells).dual_frames(space.proxy)
+                yield cells, 0, transformed(frames, space.evaluated(self._table, gather(cells)))
+
+        _differentiate(sensitivity, tests, field, self._weight, [grid], None)
 
 
 class BoundaryLoad:
@@ -76,12 +90,36 @@ class BoundaryLoad:
                         self._on_side(cells, number, as_vectors(sample(cells, number), weight)),
                     )
 
-    def _on_side(self, cells: np.ndarray, number: int, values: np.ndarray) -> np.ndarray:
-        space, grid, side = self._space, self._grids[number], self._space.domain.sides[number]
-        table = space.tabulate(grid.points) * self._weights
-        wedge = np.zeros((values.shape[2], space.m))
-        for source, axis, target, sign in reference.derivative_terms(space.domain.n, space.k):
+    def differentiate(
+        self, sensitivity: Sensitivity, gather: Gatherer, parts: Sequence[tuple[Facets, Field]]
+    ) -> None:
+        """Add the derivative of the load's product with a fixed vector."""
+        space, domain = self._space, self._space.domain
+
+        def tests(facets: Facets) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+            for number, _, cells in each_side(domain, facets, 2 * domain.n * len(self._weights)):
+                table, wedge = self._tables(number)
+                values = space.evaluated(table, gather(cells)) @ wedge.T
+                if self._proxy == "pressure":
+                    yield cells, number, values * domain.orientation[cells, None, None]
+                else:
+                    frames = self._grids[number].at(cells).dual_frames(self._proxy)
+                    yield cells, number, transformed(frames, values)
+
+        for facets, field in parts:
+            chunks = functools.partial(tests, facets)
+            _differentiate(sensitivity, chunks, field, self._weight, self._grids, domain.sides)
+
+    def _tables(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted basis on a side, and n ∧ as a matrix."""
+        space, n, side = self._space, self._space.domain.n, self._space.domain.sides[number]
+        wedge = np.zeros((math.comb(n, space.k + 1), space.m))
+        for source, axis, target, sign in reference.derivative_terms(n, space.k):
             wedge[target, source] += sign * side.outward * (axis == side.axis)
+        return space.tabulate(self._grids[number].points) * self._weights, wedge
+
+    def _on_side(self, cells: np.ndarray, number: int, values: np.ndarray) -> np.ndarray:
+        space, grid, (table, wedge) = self._space, self._grids[number], self._tables(number)
         if self._proxy != "pressure":
             frames = grid.at(cells).dual_frames(self._proxy)
             return space.tested(table, transformed(frames.swapaxes(2, 3), values) @ wedge)
@@ -90,6 +128,30 @@ class BoundaryLoad:
         density = (values * space.domain.orientation[cells, None, None]) @ wedge
         constant, integrals = density[:, :1], np.rint(table.sum(axis=1, keepdims=True))
         return space.tested(integrals, constant) + space.tested(table, density - constant)
+
+
+def _differentiate(
+    sensitivity: Sensitivity,
+    tests: Callable[[], Weighted],
+    field: Field,
+    weight: Field | None,
+    grids: Sequence[Grid],
+    sides: Sequence[Side] | None,
+) -> None:
+    """Of the sum of test · (weight field) over the points, in the field and in the weight."""
+    scale = weight and weight.sampler(grids, sides, one_sided=bool(sides))
+    weighted = (
+        (cells, i, as_vectors(test, scale(cells, i) if scale else None))
+        for cells, i, test in tests()
+    )
+    sensitivity.add(field, grids, weighted, sides)
+    if weight:
+        sample = field.sampler(grids, sides)
+        products = (
+            (cells, i, test[..., None] * as_vectors(sample(cells, i))[..., None, :])
+            for cells, i, test in tests()
+        )
+        sensitivity.add(weight, grids, products, sides, one_sided=bool(sides))
 
 
 def natural_load(space: NodalSpace, proxy: Proxy, weight: Field | None = None) -> BoundaryLoad:

@@ -1,6 +1,8 @@
 """Q̃_r Λ^k on a mesh: DOLFINx's nodal vectors, and the mesh node of each DOF."""
 
+import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from basix_qtilde.elements import element, identify_nodal
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
-from basix_qtilde.spaces.trimmed import Adder
+from basix_qtilde.spaces.trimmed import Adder, Gatherer
 
 
 def lagrange_order(element: Any) -> np.ndarray:
@@ -22,39 +24,12 @@ def lagrange_order(element: Any) -> np.ndarray:
     return np.lexsort(np.round(np.asarray(element.points), 8).T[::-1])
 
 
-class NodalSpace:
-    """A DOLFINx space of nodal forms, with each cell's DOFs in (component, node) order."""
+class NodalDofs:
+    """DOFs of which each cell has m at each of its Lobatto nodes, in (component, node) order."""
 
-    def __init__(self, domain: Domain, V: fem.FunctionSpace) -> None:
-        kind = identify_nodal(V)
-        if V.component():
-            raise ValueError("The space is part of a mixed space. Use V.collapse() first.")
-        self.domain, self.V, self.k, self.r = domain, V, kind.k, kind.r
-        self.m, self.points = math.comb(domain.n, kind.k), (kind.r + 1) ** domain.n
-        self.proxy: Proxy = proxy_of(domain.n, kind.k, kind.proxy)
-        halo, basix_element = Halo(domain.comm, V.dofmap.index_map), V.element.basix_element
-        if self.m == 1:  # Lagrange, whose DOF map DOLFINx has permuted already
-            order = lagrange_order(basix_element)
-            dofs = SignedIndices.of(V.dofmap.list[: domain.count, order])
-            if kind.k == domain.n:
-                self.proxy = "scalar"
-            self.layout = Layout(halo, dofs)
-        else:
-            entity_dofs = basix_element.entity_dofs
-            self.layout = domain.numbering.of_dofmap(
-                halo, V.dofmap.list, entity_dofs, self.k, self.r
-            )
-
-    @classmethod
-    def create(cls, domain: Domain, k: int, r: int, proxy: Proxy) -> "NodalSpace":
-        choice = proxy if (domain.n, k) == (2, 1) else None
-        ufl_element = element(domain.mesh.basix_cell(), k, r, proxy=choice)
-        return cls(domain, fem.functionspace(flat.mesh_for(domain, proxy), ufl_element))
-
-    def adder(self, layout: Layout, x: np.ndarray) -> Adder:
-        """Adds to x, which has this layout, cell loads on the trimmed basis as loads on Πτ."""
-        projection = reference.projection(self.domain.n, self.k, self.r)
-        return lambda cells, loads: layout.add(x, cells, loads @ projection)
+    def __init__(self, domain: Domain, r: int, m: int, layout: Layout) -> None:
+        self.domain, self.r, self.m, self.layout = domain, r, m, layout
+        self.points = (r + 1) ** domain.n
 
     def nodes(self) -> tuple[Halo, np.ndarray]:
         """The mesh nodes, and the local node of each local DOF, or -1 outside the owned cells."""
@@ -64,3 +39,73 @@ class NodalSpace:
             dofs = self.layout.dofs[cells].reshape(len(cells), self.m, -1).indices
             nodes[dofs] = layout.dofs[cells, None, :].indices
         return layout.halo, nodes
+
+
+class NodalSpace(NodalDofs):
+    """A DOLFINx space of nodal forms."""
+
+    def __init__(self, domain: Domain, V: fem.FunctionSpace) -> None:
+        kind = identify_nodal(V)
+        if V.component():
+            raise ValueError("The space is part of a mixed space. Use V.collapse() first.")
+        self.V, self.k, m = V, kind.k, math.comb(domain.n, kind.k)
+        self.proxy: Proxy = proxy_of(domain.n, kind.k, kind.proxy)
+        halo, basix_element = Halo(domain.comm, V.dofmap.index_map), V.element.basix_element
+        if m == 1:  # Lagrange, whose DOF map DOLFINx has permuted already
+            order = lagrange_order(basix_element)
+            dofs = SignedIndices.of(V.dofmap.list[: domain.count, order])
+            if kind.k == domain.n:
+                self.proxy = "scalar"
+            layout = Layout(halo, dofs)
+        else:
+            entity_dofs = basix_element.entity_dofs
+            layout = domain.numbering.of_dofmap(halo, V.dofmap.list, entity_dofs, kind.k, kind.r)
+        super().__init__(domain, kind.r, m, layout)
+
+    @classmethod
+    def create(cls, domain: Domain, k: int, r: int, proxy: Proxy) -> "NodalSpace":
+        choice = proxy if (domain.n, k) == (2, 1) else None
+        ufl_element = element(domain.mesh.basix_cell(), k, r, proxy=choice)
+        return cls(domain, fem.functionspace(flat.mesh_for(domain, proxy), ufl_element))
+
+    def on(self, domain: Domain) -> "NodalSpace":
+        """The same space, once the mesh has moved."""
+        moved = copy.copy(self)
+        moved.domain = domain
+        return moved
+
+    def adder(self, layout: Layout, x: np.ndarray) -> Adder:
+        """Adds to x, which has this layout, cell loads on the trimmed basis as loads on Πτ."""
+        projection = reference.projection(self.domain.n, self.k, self.r)
+        return lambda cells, loads: layout.add(x, cells, loads @ projection)
+
+    def gatherer(self, layout: Layout, x: np.ndarray) -> Gatherer:
+        """The transpose of `adder`: the cells' Π x."""
+        projection = reference.projection(self.domain.n, self.k, self.r)
+        return lambda cells: layout.gather(x, cells) @ projection.T
+
+
+class JoinedSpaces(NodalDofs):
+    """Several nodal spaces of one degree in one vector, so that a node's block can couple them.
+
+    Attributes:
+        places: Where each space's local entries lie in that vector.
+    """
+
+    def __init__(self, spaces: Sequence[NodalSpace]) -> None:
+        halos, comm = [space.layout.halo for space in spaces], spaces[0].domain.comm
+        owned = sum(halo.owned for halo in halos)
+        start, next_owned, next_ghost = comm.exscan(owned) or 0, 0, owned
+        self.places, ghosts, dofs = [], [], []
+        for space, halo in zip(spaces, halos, strict=True):
+            own = next_owned + np.arange(halo.owned)
+            ghosts.append(halo.extend(start + own)[halo.owned :])
+            self.places.append(np.append(own, next_ghost + np.arange(halo.size - halo.owned)))
+            next_owned, next_ghost = next_owned + halo.owned, next_ghost + halo.size - halo.owned
+            cell_dofs = space.layout.dofs
+            dofs.append(cell_dofs.with_indices(self.places[-1][cell_dofs.indices]).packed)
+        owners = np.concatenate([halo.index_map.owners for halo in halos])
+        layout = Layout(
+            Halo.create(comm, owned, np.concatenate(ghosts), owners), SignedIndices(np.hstack(dofs))
+        )
+        super().__init__(spaces[0].domain, spaces[0].r, sum(space.m for space in spaces), layout)

@@ -2,12 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
-from basix_qtilde.domain import flat
+from basix_qtilde.domain import assembly, flat
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import Proxy, reference_frame
 from basix_qtilde.domain.mesh import Grid
@@ -15,6 +17,7 @@ from basix_qtilde.elements import trimmed_element
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
@@ -99,9 +102,7 @@ class PublicSpace:
         if self.space.proxy == "density":
             matrices, values = self.matrices(cells), values[..., None]
             return (np.linalg.solve(matrices, values) if back else matrices @ values)[..., 0]
-        if self.space.is_pressure:
-            values = values * self.space.domain.orientation[cells, None]
-        return values @ (self.inverse if back else self._matrix).T
+        return self._oriented(values, cells) @ (self.inverse if back else self._matrix).T
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
@@ -112,21 +113,84 @@ class PublicSpace:
         """A new Function from a local sub-grid vector."""
         flat.warn_of_signs(self.space.domain, self.space.proxy, name)
         u = fem.Function(self.V, name=name, dtype=np.float64)
-        self.store(x, u)
+        self.store(x, u.x.array)
         return u
 
-    def store(self, x: np.ndarray, u: fem.Function) -> None:
-        """Overwrite a Function from a local sub-grid vector."""
+    def store(self, x: np.ndarray, array: np.ndarray) -> None:
+        """Overwrite a local vector of V from a local sub-grid vector."""
         for cells in self.space.domain.chunks(self.space.cell_size):
             values = self._convert(cells, self.space.layout.gather(x, cells), back=False)
-            self.basis.write(u.x.array, cells, values)
-        self.basis.layout.synchronise(u.x.array)
+            self.basis.write(array, cells, values)
+        self.basis.layout.synchronise(array)
 
-    def vector(self, u: fem.Function) -> np.ndarray:
-        """The local sub-grid vector of a Function in V."""
-        values, x = local_values(u), self.space.layout.zeros()
+    def vector(self, values: np.ndarray) -> np.ndarray:
+        """The local sub-grid vector of one of V, whose ghosts are up to date."""
+        x = self.space.layout.zeros()
         for cells in self.space.domain.chunks(self.space.cell_size):
             self.space.layout.put(
                 x, cells, self._convert(cells, self.basis.read(values, cells), True)
             )
         return self.space.layout.synchronise(x)
+
+    def load(self, owned: np.ndarray) -> np.ndarray:
+        """The transpose of `store`: from the owned entries of a load on V to the sub-grid's.
+
+        The element's DOF transformations must be orthogonal, as those of `trimmed_element` are.
+        """
+        layout, x = self.basis.layout, self.space.layout.zeros()
+        shares = layout.halo.extend(owned) / self._cell_counts
+        for cells in self.space.domain.chunks(self.space.cell_size):
+            local = (
+                self.basis.transform("Tt_apply", layout.gather(shares, cells), cells) @ self._matrix
+            )
+            self.space.layout.add(x, cells, self._oriented(local, cells))
+        return self.space.halo.reverse(x)[: self.space.halo.owned]
+
+    def public_load(self, owned: np.ndarray) -> np.ndarray:
+        """The inverse of `load`, as a local vector."""
+        space, x = self.space, self.basis.layout.zeros()
+        shares = space.halo.extend(owned) / space.layout.cell_counts()
+        for cells in space.domain.chunks(space.cell_size):
+            local = self._oriented(space.layout.gather(shares, cells), cells) @ self.inverse
+            self.basis.layout.add(x, cells, self.basis.transform("T_apply", local, cells))
+        return self.basis.layout.halo.sum(x)
+
+    def _oriented(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """A pressure's layout carries the cell's orientation, and V does not."""
+        return (
+            values * self.space.domain.orientation[cells, None]
+            if self.space.is_pressure
+            else values
+        )
+
+    @functools.cached_property
+    def _cell_counts(self) -> np.ndarray:
+        return self.basis.layout.cell_counts()
+
+    def assemble(
+        self, columns: Layout, compose: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    ) -> PETSc.Mat:
+        """The matrix of `store`, with no stored zeros.
+
+        Args:
+            compose: From `matrices` and their cells, to matrices that act on other ``columns``.
+        """
+        rows, parts = self.basis.layout, []
+        seen, share = np.zeros(rows.halo.size, bool), rows.share
+        for cells in self.space.domain.chunks(
+            max(rows.dofs.shape[1] * columns.dofs.shape[1] // 32, 1)
+        ):
+            local = compose(self.matrices(cells), cells) if compose else self.matrices(cells)
+            local = self.basis.transform(
+                "Tt_inv_apply", np.broadcast_to(local, (len(cells), *local.shape[1:])).copy(), cells
+            )
+            local[np.abs(local) < 1e-12 * np.abs(local).max(axis=(1, 2), keepdims=True)] = 0
+            # Cells agree on the rows that they share, so each rank takes a row from one of them.
+            indices = rows.dofs[cells].indices
+            weights = np.zeros(indices.size)
+            unique, first = np.unique(indices, return_index=True)
+            weights[first], seen[unique] = share[unique] * ~seen[unique], True
+            local *= weights.reshape(*indices.shape, 1)
+            parts.append(assembly.cell_triplets(rows.dofs[cells], columns.dofs[cells], local))
+        shape = (rows.halo.size, columns.halo.size)
+        return sparse.to_petsc(sparse.from_triplets(parts, shape), rows.halo, columns.halo)

@@ -23,6 +23,7 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import together
 
 Adder = Callable[[np.ndarray, np.ndarray], None]  # takes cells and their loads (cells, DOFs)
+Gatherer = Callable[[np.ndarray], np.ndarray]  # its transpose: from cells to their DOFs' values
 
 
 def as_vectors(values: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
@@ -51,7 +52,7 @@ def form_components(
     return transformed(inverses, values)
 
 
-class _Functionals(NamedTuple):
+class Functionals(NamedTuple):
     """Some DOFs of one component, as a matrix on its values at the points of a grid."""
 
     side: Side | None
@@ -88,6 +89,11 @@ class TrimmedSpace:
             table = table.sum(axis=1, keepdims=True)
         return np.hstack([density[:, :, c] @ table[c] for c in range(self.m)])
 
+    def evaluated(self, table: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """The transpose of `tested`: reference components (cells, points, m) of cell vectors."""
+        parts = local.reshape(len(local), self.m, -1)
+        return np.stack([parts[:, c] @ table[c].T for c in range(self.m)], axis=2)
+
     def adder(self, x: np.ndarray) -> Adder:
         return functools.partial(self.layout.add, x)
 
@@ -100,7 +106,7 @@ class TrimmedSpace:
         domain, mean = self.domain, Mean(self.layout)
         for facets, field in parts:
             sides = [None] if facets is None else domain.sides
-            jobs = [job for side in sides for job in self._functionals(side, points)]
+            jobs = [job for side in sides for job in self.functionals(side, points)]
             sample = field.sampler(
                 [job.grid for job in jobs], [job.side for job in jobs if job.side]
             )
@@ -119,7 +125,7 @@ class TrimmedSpace:
                         mean.add(cells, dofs, values @ matrix.T)
         return mean.result()
 
-    def _functionals(self, side: Side | None, points: int) -> Iterator[_Functionals]:
+    def functionals(self, side: Side | None, points: int) -> Iterator[Functionals]:
         n, r, size = self.domain.n, self.r, self.cell_size // self.m
         along = (line.gauss(points)[0], line.subinterval_integrals(r, points))
         across = (line.lobatto(r)[0], np.eye(r + 1))
@@ -133,7 +139,7 @@ class TrimmedSpace:
                 nodes[side.axis], factors[side.axis] = np.array([float(side.end)]), np.eye(1)
             if len(dofs):
                 grid = Grid(self.domain, reference.grid(nodes))
-                yield _Functionals(side, component, dofs, grid, reference.kron(factors))
+                yield Functionals(side, component, dofs, grid, reference.kron(factors))
 
     def cell_masses(self, metric: Metric, rule: reference.Rule, cells: np.ndarray) -> np.ndarray:
         """Dense mass matrices; shape (cells, DOFs, DOFs)."""

@@ -144,6 +144,39 @@ def test_a_jump_in_b_that_no_direct_solve_survives(n, k, size):
     assert plain.residual(first) < 1e-4 * plain.residual(mass)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"a": ("block", 1e4), "b": ("ring", 1e-4), "c": ("half", 1e4)},
+        {"a": ("checkerboard", 1e6), "b": ("block", 1e-6), "c": ("block", 1e4)},
+        {"a": ("half", 1e-6), "b": ("checkerboard", 1e4), "c": ("ring", 1e-6)},
+    ],
+    ids=label,
+)
+def test_three_large_jumps(case):
+    """An exact f gives dσ = f, whatever the coefficients. A generic f converges."""
+    mesh = scrambled_mesh(3, 6)
+    problem = qt.HodgeLaplaceProblem(
+        mesh, 2, 2, lambda x: np.sin(x + x[1]), coefficients=made(mesh, case)[:3]
+    )
+    sigma = problem.solve()[0]
+    assert problem.iterations < 250
+    f = qt.derivative(plain.random_function(sigma.function_space))
+    assert plain.distance(qt.derivative(problem.solve(f)[0]), f) < 1e-6
+
+
+def test_a_small_problem_is_factored_when_no_iteration_converges(monkeypatch):
+    monkeypatch.setattr("basix_qtilde.solvers.saddle.hodge_splitting._MOST", 1)
+    mesh = scrambled_mesh(2, 8)
+    arguments = (mesh, 1, 2, lambda x: np.sin(x[:2] + x[1]))
+    problem, direct = (
+        qt.HodgeLaplaceProblem(*arguments, coefficients=(1, 1, 1e3), petsc_options=options)
+        for options in (None, {"pc_type": "lu"})
+    )
+    with pytest.warns(UserWarning, match="now factored.*differ by a factor of 1e.03"):
+        assert plain.distance(problem.solve()[1], direct.solve()[1]) < 1e-8
+
+
 def drilled(x):
     return np.abs(x[:2] - 0.5).max(0) > 0.15
 

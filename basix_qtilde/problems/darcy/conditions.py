@@ -8,18 +8,23 @@ from mpi4py import MPI
 import numpy as np
 
 from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.samplers import Sampler
+from basix_qtilde.coefficients.sensitivity import Sensitivity, Weighted
 from basix_qtilde.coefficients.values import PlainValue
 from basix_qtilde.domain.boundary import Boundary, Facets, each_side, facet_grid
 from basix_qtilde.domain.tags import Tag
+from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.lumped_terms import Term, boundary_term
+from basix_qtilde.operators.sensitivity import MixedVectors, nodal_components, sigma_reactions
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.problems.darcy.gravity import gravity_load
 from basix_qtilde.solvers.flux_balance import Drive
 from basix_qtilde.spaces.loads import natural_load
 from basix_qtilde.spaces.nodal import NodalSpace
-from basix_qtilde.spaces.traces import interpolate_traces, node_grids
+from basix_qtilde.spaces.trace_sensitivity import differentiate_traces
+from basix_qtilde.spaces.traces import interpolate_traces, node_grids, tangential
 from basix_qtilde.spaces.trimmed import Adder, TrimmedSpace
 
 # One value for the whole boundary, or one for each facet tag.
@@ -102,6 +107,46 @@ class DarcyBoundary:
                 gravity_load(operator).add(add, gravity)
 
         return Drive(add_loads, interpolate_traces(blocks.space, blocks.layout, self.fluxes))
+
+    def coefficients(self) -> list[Field]:
+        return [field for _, field in self._transfers]
+
+    def data(self) -> list[Field]:
+        return [field for _, field in (*self._pressures, *self.fluxes)]
+
+    def differentiate(
+        self,
+        sensitivity: Sensitivity,
+        operator: Condensed,
+        flux: np.ndarray,
+        adjoint: MixedVectors,
+        load: np.ndarray,
+    ) -> None:
+        """Add the conditions' part of a gradient, given the functional's ``load`` on the flux."""
+        assert adjoint.sigma is not None
+        space, layout = operator.inverse.blocks.space, operator.inverse.layout
+        gather = space.gatherer(layout, adjoint.sigma)
+        natural_load(space, "pressure").differentiate(sensitivity, gather, self._pressures)
+        if self.fluxes:
+            reactions = sigma_reactions(operator, adjoint, load)
+            differentiate_traces(sensitivity, space, layout, reactions, self.fluxes)
+        pair = [nodal_components(operator, each) for each in (flux, adjoint.sigma)]
+        domain, grids = self._domain, node_grids(space)
+        weights = reference.kron([line.lobatto(space.r)[1]] * (domain.n - 1))
+
+        def weighted(facets: Facets, sample: Sampler) -> Weighted:
+            for number, side, cells in each_side(domain, facets, space.points):
+                nodes = reference.trace_dofs(domain.n, 0, space.r, True, *side)
+                first, second = (
+                    each(cells)[:, nodes][..., tangential(space, side)] for each in pair
+                )
+                areas = grids[number].at(cells).normals(side)[1]
+                scale = -weights / areas / sample(cells, number) ** 2
+                yield cells, number, scale[..., None] * first * second
+
+        for facets, field in self._transfers:
+            sample = field.sampler(grids, domain.sides, one_sided=True)
+            sensitivity.add(field, grids, weighted(facets, sample), domain.sides, one_sided=True)
 
     def outflow(self, operator: Condensed, points: int) -> np.ndarray:
         """What the given fluxes take from each sub-cell, by a Gauss rule."""

@@ -1,45 +1,49 @@
 """Darcy flow: a multipoint flux method of any order."""
 
 import functools
+from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 from dolfinx.mesh import Mesh, MeshTags
 from petsc4py import PETSc
 
 from basix_qtilde.coefficients.field import Field
-from basix_qtilde.coefficients.products import InnerProduct
-from basix_qtilde.coefficients.values import Value, coefficient_shapes
-from basix_qtilde.domain.boundary import Boundary
+from basix_qtilde.coefficients.sensitivity import Control, Sensitivity
+from basix_qtilde.coefficients.values import Value
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.domain.tags import Tag
 from basix_qtilde.elements import check_degree
 from basix_qtilde.forms import line
-from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.laplacian import Laplacian
-from basix_qtilde.operators.roughness import warn_if_rough
+from basix_qtilde.operators.sensitivity import MixedVectors
 from basix_qtilde.parallel.collective import together, total
-from basix_qtilde.problems.darcy.conditions import ByFacet, DarcyBoundary, Robin
-from basix_qtilde.problems.darcy.facet_fluxes import FacetFluxes
+from basix_qtilde.problems.darcy.conditions import ByFacet, Robin
+from basix_qtilde.problems.darcy.gradient import differentiate_darcy, transposed_operator
 from basix_qtilde.problems.darcy.gravity import warn_of_rounding
+from basix_qtilde.problems.darcy.model import DarcyInput, DarcyModel
 from basix_qtilde.problems.darcy.postprocessing import (
     Solution,
     postprocess_flux,
     postprocess_pressure,
 )
-from basix_qtilde.problems.darcy.sources import Wells, check_balance, parse_wells
+from basix_qtilde.problems.darcy.sources import Wells, check_balance
+from basix_qtilde.problems.functionals import LastSolve, sigma_load, u_load, watch_of
+from basix_qtilde.problems.updates import require_names
 from basix_qtilde.solvers.flux_balance import solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
 from basix_qtilde.solvers.options import Options, PetscOptions
-from basix_qtilde.spaces.loads import VolumeLoad
-from basix_qtilde.spaces.points import point_load
 from basix_qtilde.spaces.public import PublicSpace
 
-_INACTIVE = (
-    " To leave inactive cells out, solve on a submesh: "
-    "dolfinx.mesh.create_submesh(mesh, mesh.topology.dim, active_cells)[0]."
-)
+
+class _State(NamedTuple):
+    """The last solve. Its ``previous`` pressure is that above the ``level``."""
+
+    solution: Solution
+    level: float
+    previous: Field
+    functions: LastSolve
 
 
 class DarcyProblem:
@@ -67,8 +71,8 @@ class DarcyProblem:
         petsc_options: Options for the KSP.
         petsc_options_prefix: Their prefix in PETSc's database.
 
-    The permeability, the storage and α are read once, here. Each `solve` reads the current
-    values of the source, the boundary data and gravity.
+    The permeability, the storage and α are read here and by `update`. Each `solve` reads the
+    current values of the source, the boundary data and gravity.
 
     Attributes:
         iterations: The Krylov iterations of the last `solve`, over all its passes.
@@ -93,59 +97,32 @@ class DarcyProblem:
         petsc_options: PetscOptions = None,
         petsc_options_prefix: str = "darcy_",
     ) -> None:
-        self._domain = domain = Domain(mesh)
-        n, self._cell_tags = domain.n, cell_tags
-        check_degree(n, n, r)
+        domain = Domain(mesh)
+        check_degree(domain.n, domain.n, r)
         _check_rule(r, rule)
-        self._tags = Boundary(domain, facet_tags)
-        self._boundary = boundary = DarcyBoundary(self._tags, pressure, flux, robin)
-        self._permeability = Field(
-            domain, permeability, "permeability", coefficient_shapes(n), cell_tags, advice=_INACTIVE
-        ).snapshot()
-        self._nodes = Grid.tensor(domain, line.lobatto(r)[0])
-        self._permeability.record([self._nodes], one_sided=True)  # for the post-processing
-        self._source = self._scalar(0.0 if source is None else source, "source")
-        self._gravity = None
-        if gravity is not None:
-            self._gravity = Field(domain, gravity, "gravity", [(n,)], cell_tags)
-
-        drag = InnerProduct("hdiv", self._permeability, inverted=True, centred=rule != "symmetric")
-        plain = InnerProduct("pressure", self._scalar(1.0, "1"))
-        reaction = None
-        if storage is not None:
-            capacity = self._scalar(storage, "storage").snapshot()
-            reaction = InnerProduct("pressure", capacity, semidefinite=True)
-        laplacian = Laplacian(
-            domain, n, drag, plain, None, boundary.closed, reaction, boundary.robin_terms
+        given = DarcyInput(
+            r,
+            rule,
+            facet_tags,
+            cell_tags,
+            permeability,
+            storage,
+            robin,
+            source,
+            pressure,
+            flux,
+            wells,
+            gravity,
         )
-        self._operator = operator = Condensed(laplacian, r)
-        if rule == "symmetric":
-            remedy = ", or rule='nonsymmetric', which is exact there" if r == 1 else ""
-            warn_if_rough(operator.inverse.blocks, operator.inverse.values, "flux", remedy)
-        self._source_load = VolumeLoad(operator.space, r + 1)
-        self._storage_load = reaction and VolumeLoad(
-            operator.space, len(operator.rule[0]), reaction.coefficient
+        self._model = model = DarcyModel(domain, given)
+        model.warn_if_rough()
+        self._new_options = functools.partial(
+            Options, domain.comm, dict(petsc_options or {}), petsc_options_prefix
         )
-        self._wells = self._well_load(wells)
-        options = Options(domain.comm, petsc_options, petsc_options_prefix)
-        self._solver = HarmonicSolver(operator, options)
-        self._linear, self._public = self._solver.linear, PublicSpace(self._operator.space)
-        self._state: Solution | None = None
+        self._solver = HarmonicSolver(model.operator, self._new_options())
+        self._linear, self._public = self._solver.linear, PublicSpace(model.operator.space)
+        self._state: _State | None = None
         self.iterations = 0
-
-    def _scalar(self, value: Value, name: str) -> Field:
-        return Field(self._domain, value, name, [()], self._cell_tags, default=0.0)
-
-    def _well_load(self, wells: Wells | None) -> np.ndarray:
-        space, comm = self._operator.space, self._domain.comm
-        with together(comm):
-            parsed = parse_wells(wells, self._domain) if wells else None
-        listed = repr(parsed and [array.tolist() for array in parsed])
-        first = comm.bcast(listed)
-        with together(comm):
-            if listed != first:
-                raise ValueError("wells must be the same list on every rank.")
-        return point_load(space, *parsed) if parsed else space.layout.zeros()
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -169,68 +146,122 @@ class DarcyProblem:
         Raises:
             ConvergenceError: If the linear solver does not reach its tolerance.
         """
-        operator, solver, before = self._operator, self._solver, self._linear.iterations
-        self._domain.resume()
-        if previous is not None and self._storage_load is None:
+        model, solver, before = self._model, self._solver, self._linear.iterations
+        operator, boundary = model.operator, model.boundary
+        model.domain.resume()
+        if previous is not None and model.storage_load is None:
             raise ValueError("A previous pressure has no effect without a storage term.")
-        field = self._source if source is None else self._scalar(source, "source")
-        rates = self._wells if wells is None else self._well_load(wells)
-        old = self._scalar(0.0 if previous is None else previous, "previous")
+        field = model.source if source is None else model.scalar(source, "source")
+        rates = model.wells if wells is None else model.well_load(wells)
+        old = model.scalar(previous, "previous")
         with Timer("qtilde: right-hand side"):
             # The unknown is the pressure above a level, which may be far larger than its changes.
-            level = self._boundary.level()
+            level = boundary.level()
             if level is None:
                 level = 0.0 if previous is None else _mean(old)
-            load = self._source_load.vector(field)
+            load = model.source_load.vector(field)
             if solver.pieces.shape[1]:
-                check_balance(operator, solver.pieces, self._boundary, field, load, rates)
+                check_balance(operator, solver.pieces, boundary, field, load, rates)
             load += rates
-            if self._storage_load:
-                load += self._storage_load.vector(old.minus(level))
-        sigma, p = solve_balanced(
-            solver, load, self._boundary.drive(operator, level, self._gravity)
-        )
+            if model.storage_load:
+                load += model.storage_load.vector(old.minus(level))
+        sigma, p = solve_balanced(solver, load, boundary.drive(operator, level, model.gravity))
         p += level * (1 - solver.pieces.sum(axis=1))
-        gravity = self._gravity and self._gravity.snapshot()
+        gravity = model.gravity and model.gravity.snapshot()
         if gravity:
-            gravity.record([self._nodes], one_sided=True)
-        self._source, self._wells, self._state = field, rates, Solution(sigma, p, gravity)
+            gravity.record([model.nodes], one_sided=True)
+        with Timer("qtilde: recovery"):
+            functions = (
+                operator.inverse.blocks.function(sigma, "flux"),
+                self._public.function(p, "pressure"),
+            )
+        replaced: dict[str, Any] = {"source": source, "wells": wells}
+        model.given = model.given._replace(
+            **{name: x for name, x in replaced.items() if x is not None}
+        )
+        model.source, model.wells = field, rates
+        data = watch_of(operator.comm, [field, old, model.gravity, *boundary.data()])
+        last = LastSolve(functions, model.coefficients, data)
+        self._state = _State(Solution(sigma, p, gravity), level, old.minus(level), last)
         self.iterations = self._linear.iterations - before
         if gravity:
             warn_of_rounding(operator, gravity, sigma, p, self.solver.rtol)
         if self.iterations:
             solver.options.report_unused()
-        with Timer("qtilde: recovery"):
-            flux = operator.inverse.blocks.function(sigma, "flux")
-            return flux, self._public.function(p, "pressure")
+        return functions
 
-    def _solution(self) -> Solution:
+    def update(self, **coefficients: Any) -> None:
+        """Read the coefficients and the mesh's coordinates again, and replace those named.
+
+        The index maps are kept, and so is the preconditioner while it serves. If this raises, the
+        problem is as it was. Otherwise the last solution is dropped.
+
+        Args:
+            coefficients: Any of the constructor's permeability, storage, robin, source, pressure,
+                flux, wells and gravity.
+        """
+        old = self._model
+        require_names(coefficients, DarcyInput._fields[DarcyInput._fields.index("permeability") :])
+        model = DarcyModel(old.domain.current(), old.given._replace(**coefficients), old)
+        public = self._public
+        if model.domain is not old.domain:
+            model.warn_if_rough()
+            public = PublicSpace(model.operator.space, public.V)
+        self._solver = self._solver.renewed(model.operator)
+        self._model, self._public, self._state = model, public, None
+
+    def gradient(self, functional: ufl.Form, control: Control) -> fem.Function | np.ndarray:
+        """The derivative of an integral of the last solve's Functions, by one adjoint solve.
+
+        Args:
+            control: A Function or Constant in the UFL expression of any coefficient or datum.
+
+        Returns:
+            The derivative in each of its DOFs: a Function in its space, or an array of its shape.
+        """
+        model, state = self._model, self._last()
+        model.domain.resume()
+        sensitivity = Sensitivity(model.domain, control)
+        on_flux, on_pressure = state.functions.loads(functional)
+        loads = sigma_load(model.operator, on_flux), u_load(self._public, on_pressure)
+        solver = self._solver
+        if not model.operator.laplacian.symmetric:
+            solver = HarmonicSolver(transposed_operator(model), self._new_options())
+            solver.linear.ksp.setTolerances(*self.solver.getTolerances())
+        solution = MixedVectors(state.solution.flux, state.solution.pressure - state.level)
+        differentiate_darcy(sensitivity, model, solver, solution, state.previous, loads)
+        sensitivity.add_functional(functional)
+        return sensitivity.result()
+
+    def _last(self) -> _State:
         if self._state is None:
             raise RuntimeError("Call solve() first.")
         return self._state
 
-    @functools.cached_property
-    def _facets(self) -> FacetFluxes:
-        return FacetFluxes(self._operator)
+    def _derived(self, function: fem.Function) -> fem.Function:
+        self._last().functions.derived.add(function.count())
+        return function
 
     def facet_fluxes(self) -> np.ndarray:
         """The flow through each local facet, ghosts included, in the last solution.
 
         It counts outwards on the boundary. `facet_signs` gives its direction elsewhere.
         """
-        return self._facets.values(self._solution().flux)
+        return self._model.facets.values(self._last().solution.flux)
 
     def facet_signs(self) -> np.ndarray:
         """+1 where a facet's flux counts out of the cell, else -1; shape (owned cells, 2n).
 
         The columns follow the mesh's connectivity from cells to facets.
         """
-        return self._facets.signs.copy()
+        return self._model.facets.signs.copy()
 
     def flow_rate(self, tag: Tag) -> float:
         """The flow out through the boundary facets with this tag, or through "all"."""
-        facets = self._domain.numbering.entities(self._domain.n - 1)[self._tags.find(tag)]
-        return self._domain.comm.allreduce(float(self.facet_fluxes()[facets].sum()))
+        facets = self._model.domain.numbering.entities(self._model.domain.n - 1)[
+            self._model.tags.find(tag)
+        ]
+        return self._model.domain.comm.allreduce(float(self.facet_fluxes()[facets].sum()))
 
     def flux_map(self) -> tuple[PETSc.Mat, PETSc.Vec]:
         """The sparse T and the vector t such that the facet fluxes are T p + t.
@@ -238,22 +269,28 @@ class DarcyProblem:
         p holds the DOFs of a pressure Function, and t is due to the current boundary data and
         gravity.
         """
-        self._domain.resume()
-        offset = self._boundary.drive(self._operator, 0.0, self._gravity).flux(self._operator)
-        return self._facets.matrix(self._public), self._facets.vector(offset)
+        self._model.domain.resume()
+        offset = self._model.boundary.drive(self._model.operator, 0.0, self._model.gravity).flux(
+            self._model.operator
+        )
+        return self._model.facets.matrix(self._public), self._model.facets.vector(offset)
 
     def postprocessed_pressure(self) -> fem.Function:
         """A pressure of order r + 1 in discontinuous Q_r, from the last solution, cell by cell."""
-        self._domain.resume()
-        return postprocess_pressure(self._operator, self._permeability, self._solution())
+        self._model.domain.resume()
+        return self._derived(
+            postprocess_pressure(
+                self._model.operator, self._model.permeability, self._last().solution
+            )
+        )
 
     def postprocessed_flux(self) -> fem.Function:
         """The last flux in discontinuous vector Q_r, from its values at the nodes.
 
         It has no error floor on warped hexahedra. Only the flux itself conserves mass.
         """
-        self._domain.resume()
-        return postprocess_flux(self._operator, self._solution().flux)
+        self._model.domain.resume()
+        return self._derived(postprocess_flux(self._model.operator, self._last().solution.flux))
 
 
 def _mean(field: Field) -> float:

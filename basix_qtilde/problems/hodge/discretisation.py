@@ -34,6 +34,8 @@ class Discretisation:
 
     Attributes:
         b: The coefficient of u, or None for one.
+        c: That of du, or None for k = n.
+        fields: All the coefficients.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Discretisation:
         reaction: Value | None = None,
         cell_tags: MeshTags | None = None,
         proxy: str | None = None,
+        like: Condensed | None = None,
     ) -> None:
         n = domain.n
         check_degree(n, k, r)
@@ -64,8 +67,13 @@ class Discretisation:
             reaction_term = InnerProduct(b.proxy, b.coefficient, b.inverted, factor=factor)
         if self.b:  # its mass and its loads are computed when first needed
             self.b.record([Grid.tensor(domain, line.gauss(r + 2)[0])])
-        self.operator = Condensed(Laplacian(domain, k, a, b, c, essential, reaction_term), r)
-        self._load = VolumeLoad(self.operator.space, r + 2, None if k == n else self.b)
+        self.operator = Condensed(
+            Laplacian(domain, k, a, b, c, essential, reaction_term), r, like=like
+        )
+        self.c = c and c.coefficient
+        products = (each for each in (a, b, c, reaction_term) if each)
+        self.fields = [field for each in products for field in (each.coefficient, each.factor)]
+        self.volume_load = VolumeLoad(self.operator.space, r + 2, None if k == n else self.b)
 
     def proxy(self, degree: int) -> Proxy:
         if degree == self.k == self.domain.n:
@@ -92,7 +100,7 @@ class Discretisation:
     def load(self, f: Field) -> np.ndarray:
         """The owned, free entries of ⟨b f, v⟩."""
         operator = self.operator
-        return self._load.vector(f)[: operator.halo.owned] * operator.free()
+        return self.volume_load.vector(f)[: operator.halo.owned] * operator.free()
 
     @functools.cached_property
     def public(self) -> PublicSpace:
@@ -100,19 +108,25 @@ class Discretisation:
 
     def function(self, owned: np.ndarray, name: str) -> fem.Function:
         """The Function u of a vector of unknowns."""
-        operator, space = self.operator, self.operator.space
-        if self.b and space.is_pressure:  # project w / b, cell by cell
-            plain = InnerProduct("pressure", Field(self.domain, 1.0, "1", [()]))
-            rule = line.gauss(self.r + 2)
-            metric, owned = (
-                plain.metric(rule[0], 1),
-                operator.mass(owned).reshape(-1, space.cell_size),
-            )
-            with together(self.domain.comm):
-                for cells in self.domain.chunks(space.cell_size**2):
-                    masses = space.cell_masses(metric, rule, cells)
-                    owned[cells] = np.linalg.solve(masses, owned[cells, :, None])[..., 0]
-        return self.public.function(operator.halo.extend(owned.ravel()), name)
+        if self.is_scaled:  # project w / b
+            owned = self.plain_solve(self.operator.mass(owned))
+        return self.public.function(self.operator.halo.extend(owned), name)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the unknown is b u."""
+        return self.b is not None and self.operator.space.is_pressure
+
+    def plain_solve(self, load: np.ndarray) -> np.ndarray:
+        """For k = n, the inverse of the mass with no coefficient, cell by cell."""
+        space, rule = self.operator.space, line.gauss(self.r + 2)
+        metric = InnerProduct("pressure", Field(self.domain, 1.0, "1", [()])).metric(rule[0], 1)
+        x = load.reshape(-1, space.cell_size).copy()
+        with together(self.domain.comm):
+            for cells in self.domain.chunks(space.cell_size**2):
+                masses = space.cell_masses(metric, rule, cells)
+                x[cells] = np.linalg.solve(masses, x[cells, :, None])[..., 0]
+        return x.ravel()
 
 
 Essential = Tag | Sequence[Tag] | None

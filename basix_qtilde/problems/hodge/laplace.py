@@ -1,31 +1,27 @@
 """The Hodge Laplace problem."""
 
-from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 from dolfinx.mesh import Mesh, MeshTags
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field
+from basix_qtilde.coefficients.sensitivity import Control, Sensitivity
 from basix_qtilde.coefficients.values import Value
-from basix_qtilde.domain.boundary import Boundary, Facets
 from basix_qtilde.domain.mesh import Domain
-from basix_qtilde.domain.tags import Tag, tag_list
-from basix_qtilde.operators.roughness import warn_if_rough
-from basix_qtilde.problems.hodge.discretisation import Coefficients, Discretisation
-from basix_qtilde.solvers.flux_balance import Drive, solve_balanced
+from basix_qtilde.operators.sensitivity import MixedVectors
+from basix_qtilde.problems.functionals import LastSolve, watch_of
+from basix_qtilde.problems.hodge.discretisation import Coefficients
+from basix_qtilde.problems.hodge.gradient import differentiate_hodge
+from basix_qtilde.problems.hodge.model import Conditions, HodgeInput, HodgeModel
+from basix_qtilde.problems.updates import require_names
+from basix_qtilde.solvers.flux_balance import solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
 from basix_qtilde.solvers.options import Options, PetscOptions
-from basix_qtilde.spaces.loads import BoundaryLoad, natural_load
-from basix_qtilde.spaces.traces import interpolate_traces
-from basix_qtilde.spaces.trimmed import Adder
-
-Conditions = Tag | Sequence[Tag] | Mapping[Tag, Mapping[str, Value] | None] | None
-
-# The data of each kind of condition, with their degrees less k.
-_DATA = {"essential": {"sigma": -1, "u": 0}, "natural": {"u": 0, "du": 1}}
+from basix_qtilde.spaces.public import PublicSpace
 
 
 class HodgeLaplaceProblem:
@@ -47,8 +43,8 @@ class HodgeLaplaceProblem:
             zero data. In both dicts the tag may be "all", a value is the whole field, of which
             the condition takes its part, and a missing value is zero.
         facet_tags: The tags that the conditions name.
-        coefficients: (a, b, c), each None for one. They are read once, here.
-        reaction: A scalar that is not negative, also read once. For a backward Euler step take
+        coefficients: (a, b, c), each None for one. They are read here and by `update`.
+        reaction: A scalar that is not negative, read likewise. For a backward Euler step take
             1 / dt, and f = u_old / dt.
         cell_tags: For values given as a dict by cell tag.
         proxy: "hcurl" or "hdiv", for the 1-forms of a 2D problem. The default is "hdiv" for
@@ -78,44 +74,14 @@ class HodgeLaplaceProblem:
         petsc_options_prefix: str = "hodge_",
     ) -> None:
         domain = Domain(mesh)
-        boundary, fixed = Boundary(domain, facet_tags), np.zeros_like(domain.exterior)
-        given = []
-        for kind, conditions in (("essential", essential), ("natural", natural)):
-            for tag in tag_list(conditions):
-                facets = boundary.claim(tag, kind)
-                fixed |= facets & (kind == "essential")
-                data = conditions[tag] if isinstance(conditions, Mapping) else None
-                if data is not None and (
-                    not isinstance(data, Mapping) or data.keys() - _DATA[kind]
-                ):
-                    raise ValueError(
-                        f"{kind}[{tag!r}] must be a dict with keys in {[*_DATA[kind]]}."
-                    )
-                given += [(kind, name, tag, facets, value) for name, value in (data or {}).items()]
-        self._discrete = discrete = Discretisation(
-            domain, k, r, fixed, coefficients, reaction, cell_tags, proxy
+        given = HodgeInput(
+            k, r, proxy, facet_tags, cell_tags, f, coefficients, reaction, essential, natural
         )
-        self._data: dict[tuple[str, str], list[tuple[Facets, Field]]] = {}
-        for kind, name, tag, facets, value in given:
-            if (kind, name, k) in (("essential", "u", domain.n), ("natural", "u", 0)):
-                raise ValueError(f"For k = {k} a value of u is not {kind} data but the other kind.")
-            field = discrete.field(value, f"{kind}[{tag!r}][{name!r}]", k + _DATA[kind][name])
-            self._data.setdefault((kind, name), []).append((facets, field))
-        self._f = discrete.field(f, "f", k)
-        operator, du_product = discrete.operator, discrete.operator.laplacian.c
-        self._u_load = self._du_load = None
-        if ("natural", "u") in self._data:
-            self._u_load = natural_load(
-                operator.inverse.blocks.space, discrete.proxy(k), discrete.b
-            )
-        if du_product and ("natural", "du") in self._data:
-            self._du_load = BoundaryLoad(
-                operator.space, du_product.proxy, r + 2, du_product.coefficient
-            )
-        if k > 0:
-            warn_if_rough(operator.inverse.blocks, operator.inverse.values, "σ")
+        self._model = model = HodgeModel(domain, given)
+        model.warn_if_rough()
         options = Options(domain.comm, petsc_options, petsc_options_prefix)
-        self._solver = HarmonicSolver(operator, options)
+        self._solver = HarmonicSolver(model.discrete.operator, options)
+        self._state: tuple[MixedVectors, LastSolve] | None = None
         self._linear = self._solver.linear
         self.iterations = 0
 
@@ -137,25 +103,68 @@ class HodgeLaplaceProblem:
         Raises:
             ConvergenceError: If the linear solver does not reach its tolerance.
         """
-        discrete, operator = self._discrete, self._discrete.operator
+        model, discrete, operator = self._model, self._model.discrete, self._solver.operator
         operator.domain.resume()
-        field = self._f if f is None else discrete.field(f, "f", discrete.k)
+        field = model.f if f is None else discrete.field(f, "f", discrete.k)
         before = self._linear.iterations
         with Timer("qtilde: right-hand side"):
-            load = discrete.load(field) + self._natural_du()
+            load = discrete.load(field) + model.natural_du()
         if operator.space.is_pressure:
             sigma, u, p = self._solve_pressure(load)
         else:
             sigma, u, p = self._solve_form(load)
-        self._f, self.iterations = field, self._linear.iterations - before
+        model.f, model.given = field, model.given if f is None else model.given._replace(f=f)
+        self.iterations = self._linear.iterations - before
         if self.iterations:
             self._solver.options.report_unused()
         with Timer("qtilde: recovery"):
             first = None if sigma is None else operator.inverse.blocks.function(sigma, "sigma")
-            return first, discrete.function(u, "u"), discrete.function(p, "p")
+            functions = first, discrete.function(u, "u"), discrete.function(p, "p")
+        data = watch_of(
+            operator.comm, [field, *(x for parts in model.data.values() for _, x in parts)]
+        )
+        harmonic = operator.halo.extend(p) if self._solver.forms.basis.shape[1] else None
+        state = MixedVectors(sigma, operator.halo.extend(u), harmonic)
+        self._state = state, LastSolve(functions, model.coefficients, data)
+        return functions
+
+    def update(self, **coefficients: Any) -> None:
+        """Read the coefficients and the mesh's coordinates again, and replace those named.
+
+        The index maps are kept, and so is the preconditioner while it serves. If this raises, the
+        problem is as it was. Otherwise the last solution is dropped.
+
+        Args:
+            coefficients: Any of the constructor's f, coefficients, reaction, essential and natural.
+        """
+        old = self._model
+        require_names(coefficients, HodgeInput._fields[HodgeInput._fields.index("f") :])
+        model = HodgeModel(old.domain.current(), old.given._replace(**coefficients), old)
+        if model.domain is not old.domain:
+            model.warn_if_rough()
+        model.discrete.public = PublicSpace(model.discrete.operator.space, old.discrete.public.V)
+        self._solver = self._solver.renewed(model.discrete.operator)
+        self._model, self._state = model, None
+
+    def gradient(self, functional: ufl.Form, control: Control) -> fem.Function | np.ndarray:
+        """The derivative of an integral of the last solve's Functions, by one adjoint solve.
+
+        Args:
+            control: A Function or Constant in the UFL expression of any coefficient or datum.
+
+        Returns:
+            The derivative in each of its DOFs: a Function in its space, or an array of its shape.
+        """
+        if self._state is None:
+            raise RuntimeError("Call solve() first.")
+        self._model.domain.resume()
+        sensitivity, (state, last) = Sensitivity(self._model.domain, control), self._state
+        differentiate_hodge(sensitivity, self._model, self._solver, state, last.loads(functional))
+        sensitivity.add_functional(functional)
+        return sensitivity.result()
 
     def _solve_pressure(self, load: np.ndarray) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-        solver, drive = self._solver, self._drive()
+        solver, drive = self._solver, self._model.drive()
         sigma, u = solve_balanced(solver, load, drive)
         return (
             sigma,
@@ -165,36 +174,18 @@ class HodgeLaplaceProblem:
 
     def _solve_form(self, load: np.ndarray) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
         solver, operator = self._solver, self._solver.operator
-        given = operator.space.interpolate(self._data.get(("essential", "u"), []), operator.r + 2)
+        given = operator.space.interpolate(
+            self._model.data.get(("essential", "u"), []), operator.r + 2
+        )
         lifted = (
-            self._drive().flux(operator) + operator.sigma(given)
-            if operator.k and self._data
+            self._model.drive().flux(operator) + operator.sigma(given)
+            if operator.k and self._model.data
             else None
         )
-        if self._data:
+        if self._model.data:
             load -= operator.balance(lifted, given)
         sigma, u = solver.solve_mixed(load, lifted) if operator.k else (None, solver.solve(load))
         u += given[: operator.halo.owned]
-        if ("essential", "u") in self._data:
+        if ("essential", "u") in self._model.data:
             u -= solver.forms.part(operator.mass(u))
         return sigma, u, solver.forms.part(load)
-
-    def _drive(self) -> Drive:
-        """The boundary data that cause a σ when u is zero."""
-        blocks = self._discrete.operator.inverse.blocks
-
-        def add_loads(add: Adder) -> None:
-            if self._u_load:
-                self._u_load.add(
-                    lambda cells, loads: add(cells, -loads), self._data["natural", "u"]
-                )
-
-        given = self._data.get(("essential", "sigma"), [])
-        return Drive(add_loads, interpolate_traces(blocks.space, blocks.layout, given))
-
-    def _natural_du(self) -> np.ndarray:
-        operator = self._discrete.operator
-        load = operator.space.layout.zeros()
-        if self._du_load:
-            self._du_load.add(operator.space.adder(load), self._data["natural", "du"])
-        return operator.halo.reverse(load)[: operator.halo.owned] * operator.free()

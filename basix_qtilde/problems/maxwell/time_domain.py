@@ -124,7 +124,7 @@ class MaxwellSolver:
         elif E is not None:
             self._e = wave.solve(self._load(vector_field(E, "E", 1)[0], medium.epsilon))
         if _same_space(B, self.B):
-            self._b = self._public.vector(B)
+            self._b = self._public.vector(local_values(B))
         elif B is not None:
             self._b = wave.space.interpolate([(None, vector_field(B, "B", 2)[0])], r + 4)
         self._curl = wave.curl(self._e)
@@ -140,8 +140,8 @@ class MaxwellSolver:
         return load
 
     def _publish(self) -> None:
-        self._wave.blocks.store(self._e, self.E)
-        self._public.store(self._b, self.B)
+        self._wave.blocks.store(self._e, self.E.x.array)
+        self._public.store(self._b, self.B.x.array)
         self._published = self.E.x.array.copy(), self.B.x.array.copy()
 
     def _adopt_changes(self) -> None:
@@ -160,7 +160,7 @@ class MaxwellSolver:
             self._e = wave.blocks.vector(local_values(self.E)) * wave.free
             wave.curl(self._e, self._curl)
         if changed[1]:
-            self._b = self._public.vector(self.B)
+            self._b = self._public.vector(local_values(self.B))
         self._publish()
 
     def _find_limit(self) -> float:

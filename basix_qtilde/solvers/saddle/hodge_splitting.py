@@ -1,11 +1,13 @@
 """The mixed system, split into problems that have one stiffness each."""
 
+import math
+
 import numpy as np
 
 from basix_qtilde.domain import topology
 from basix_qtilde.operators.mixed import MixedSystem
 from basix_qtilde.operators.null_space import HarmonicForms, indicators
-from basix_qtilde.parallel.collective import anywhere
+from basix_qtilde.parallel.collective import anywhere, largest, total
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners.auxiliary_spaces import AuxiliarySpaces
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
@@ -61,7 +63,8 @@ class HodgeSplitting:
             comm,
         )
 
-        self._constants, self._uses_first = None, shift == reaction
+        self._stands_in, self._uses_first = shift > reaction, shift == reaction
+        self._constants = None
         self._has_loops = operator.k > 1 and topology.betti_number(domain, 1, essential) != 0
         if operator.k == 1 and shift > reaction:
             pieces = indicators(domain, operator.inverse.layout, 0, essential.any(axis=1))
@@ -71,7 +74,10 @@ class HodgeSplitting:
 
         self._u: InnerSolver | TopDegreeSolver
         if operator.k == domain.n - 1 and not reaction and operator.r**domain.n <= _LARGEST_BLOCK:
-            self._u = TopDegreeSolver(operator, options, progress)
+            contrast = math.prod(
+                largest(comm, w.sizes) * largest(comm, 1 / w.sizes) for w in (b, c)
+            )
+            self._u = TopDegreeSolver(operator, contrast, options, progress)
             return
         u_shift = max(reaction, _SHIFT * softest_wave(domain, c.sizes, b.sizes))
         # Step 3 cannot mend what a shift does to harmonic forms, or to exact ones that ρ rivals.
@@ -126,12 +132,22 @@ class HodgeSplitting:
         system, most = self._system, min(most, _MOST)
         sigma = self._solve_for_sigma(first, second, rtol, most)
         u = self._u.solve(second - system.balance(sigma, None), rtol, most)[0]
-        target, goal = system.mass(sigma) - first, rtol
-        for _ in range(2):  # again if the exact form was far larger than u
-            potential, error = self._sigma.solve(target - system.adjoint(u), goal, most)
+        goal, comm = rtol, system.operator.comm
+        for _ in range(4):
+            load = system.mass(sigma) - first - system.adjoint(u)
+            potential, error = self._sigma.solve(load, goal, most)
+            # If the shift bears nearly all the load, that is a part of σ which no u can balance.
+            # Its potential is so large that D of it would fill u with rounding errors.
+            shifted = self._shift * potential
+            if (
+                self._stands_in
+                and total(comm, potential @ (system.mass(shifted) - 0.999 * load)) > 0
+            ):
+                sigma = sigma - shifted
+                continue
             u += system.derivative(potential)
             wanted = rtol * system.operator.norm(u)
-            if error <= 30 * wanted:
+            if error <= 30 * wanted or goal != rtol:
                 break
-            goal = max(1e-7, wanted / error)
+            goal = max(1e-7, wanted / error)  # again, since the exact form was far larger than u
         return sigma, u

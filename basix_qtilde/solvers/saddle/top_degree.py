@@ -22,9 +22,16 @@ _FLOOR = 1e-13  # of the diagonal, which makes K regular on a closed piece
 
 
 class TopDegreeSolver:
-    """Has the `solve` of an `InnerSolver`. It ignores the part of a load that has no solution."""
+    """Has the `solve` of an `InnerSolver`. It ignores the part of a load that has no solution.
 
-    def __init__(self, operator: Condensed, options: Options, progress: Progress) -> None:
+    Args:
+        contrast: That of b times that of c.
+    """
+
+    def __init__(
+        self, operator: Condensed, contrast: float, options: Options, progress: Progress
+    ) -> None:
+        self._contrast = contrast
         domain, comm, n = operator.domain, operator.comm, operator.domain.n
         assert operator.c is not None
         # In the layout of a pressure, mirrored cells have the signs of the others.
@@ -52,5 +59,6 @@ class TopDegreeSolver:
     def solve(self, load: np.ndarray, rtol: float, most: int) -> tuple[np.ndarray, float]:
         q = self._solver.solve(self._d.times(self._weights * load), rtol, most)[0]
         du = self._inverse_mass(self._constants.remove(q))  # of mean zero on each closed piece
-        potential, error = self._solver.solve(du, rtol, most)
+        # What is left of du comes back in the next load, times W_c and G.
+        potential, error = self._solver.solve(du, max(rtol / self._contrast, 1e-15), most)
         return self._weights * self._d.transposed_times(potential), error

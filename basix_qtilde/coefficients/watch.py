@@ -1,0 +1,44 @@
+"""Whether the Constants and Functions in some expressions have changed."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+
+from basix_qtilde.parallel.collective import anywhere
+
+
+def holders(expressions: Iterable[Expr]) -> list[fem.Constant | fem.Function]:
+    """The Constants and Functions in the expressions, in the same order on all ranks."""
+    found = {
+        each for value in expressions for each in extract_type(value, (fem.Constant, fem.Function))
+    }
+    return sorted(found, key=lambda each: (isinstance(each, fem.Constant), each.count()))
+
+
+def entries_of(holder: fem.Constant | fem.Function) -> np.ndarray:
+    """Its values, not a copy of them."""
+    return holder.value if isinstance(holder, fem.Constant) else holder.x.array
+
+
+class Watch:
+    """Counts as changed until `note` is first called."""
+
+    def __init__(self, comm: MPI.Comm, expressions: Iterable[Expr]) -> None:
+        self._comm, self._holders = comm, holders(expressions)
+        self._seen: list[np.ndarray] | None = None
+
+    def changed(self) -> bool:
+        """Collective."""
+        if self._seen is None:
+            return True
+        pairs = zip(map(entries_of, self._holders), self._seen, strict=True)
+        return anywhere(self._comm, not all(np.array_equal(*pair) for pair in pairs))
+
+    def note(self) -> None:
+        """Take the current values as the ones to compare with."""
+        self._seen = [entries_of(holder).copy() for holder in self._holders]

@@ -1,0 +1,1 @@
+"""Users' own forms, with their lumped fields eliminated node by node."""

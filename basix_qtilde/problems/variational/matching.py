@@ -1,0 +1,69 @@
+"""Which terms of an integrand are d, its transpose or a mass, and with what coefficient."""
+
+import itertools
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from basix_qtilde.coefficients.form_products import is_symmetric
+from basix_qtilde.coefficients.integrands import Operand, Terms, fingerprints
+from basix_qtilde.domain.maps import Proxy, reference_frame
+from basix_qtilde.kernels import reference
+
+Kind = Literal["mass", "stiffness", "derivative", "adjoint"]
+
+
+class Shown(NamedTuple):
+    """The values of a field, or its d, as a matrix on the components of some operands."""
+
+    operands: list[Operand]
+    matrix: np.ndarray
+
+
+def values_of(field: int, m: int) -> Shown:
+    return Shown([Operand(field, (i,) * (m > 1)) for i in range(m)], np.eye(m))
+
+
+def derivative_of(field: int, n: int, k: int, proxy: Proxy, target: Proxy) -> Shown:
+    """d of a k-form's proxy, shown as the ``target`` proxy."""
+    m, into = math.comb(n, k), reference_frame(n, target)
+    d = np.zeros((len(into), m, n))
+    for source, axis, component, sign in reference.derivative_terms(n, k):
+        d[component, source, axis] = sign
+    matrix = np.einsum("tc,csa,js->tja", into, d, reference_frame(n, proxy))
+    operands = [Operand(field, (j,) * (m > 1), (axis,)) for j in range(m) for axis in range(n)]
+    return Shown(operands, matrix.reshape(len(into), -1))
+
+
+def take_coefficient(terms: Terms, test: Shown, trial: Shown) -> np.ndarray | None:
+    """The symmetric C of (C trial) · test, if the terms on those operands are of that form.
+
+    They are then taken out of ``terms``, all but the part that an unsymmetric C leaves.
+    """
+    keys = list(itertools.product(test.operands, trial.operands))
+    if not any(key in terms for key in keys):
+        return None
+    given: np.ndarray = np.empty(len(keys), object)
+    for place, key in enumerate(keys):
+        given[place] = terms.get(key, 0)
+    given = given.reshape(len(test.operands), -1)
+    # Each row of those matrices has entries of ±1 only, in columns of its own.
+    rows, columns = (np.abs(each.matrix).argmax(axis=1) for each in (test, trial))
+    signs = np.outer(
+        *(each.matrix[np.arange(len(at)), at] for each, at in ((test, rows), (trial, columns)))
+    )
+    numbers = fingerprints(given.flat).reshape(given.shape)
+    rebuilt = test.matrix.T @ (signs * numbers[np.ix_(rows, columns)]) @ trial.matrix
+    if not np.allclose(rebuilt, numbers, rtol=1e-12, atol=0):
+        return None
+    C = given[np.ix_(rows, columns)] * signs.astype(int).astype(object)
+    for key in keys:
+        terms.pop(key, None)
+    if is_symmetric(C):
+        return C
+    for (i, v), (j, u) in itertools.product(np.argwhere(test.matrix), np.argwhere(trial.matrix)):
+        if i != j:
+            weight = float(test.matrix[i, v] * trial.matrix[j, u]) / 2
+            terms[test.operands[v], trial.operands[u]] = weight * (C[i, j] - C[j, i])
+    return (C + C.T) / 2

@@ -1,0 +1,51 @@
+"""A KSP's solve, with iterative refinement where it tests nothing or its result fails a check."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from basix_qtilde.parallel.collective import total
+from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence
+from basix_qtilde.solvers.progress import Progress
+
+
+def refined_solve(
+    ksp: PETSc.KSP,
+    vectors: tuple[PETSc.Vec, PETSc.Vec],
+    load: np.ndarray,
+    checked: bool,
+    progress: Progress,
+) -> tuple[np.ndarray, float]:
+    """The solution, and the relative size of the last correction; zero if none was needed.
+
+    Args:
+        vectors: Two to work in.
+        checked: Whether to check the true residual of a KSP that claims to have converged.
+    """
+    (x, rhs), matrix, comm = vectors, ksp.getOperators()[0], ksp.comm.tompi4py()
+    untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
+    u, residual, last = np.zeros_like(load), load, np.inf
+
+    def norm(vector: np.ndarray) -> float:
+        return float(np.sqrt(total(comm, vector @ vector)))
+
+    for step in range(11):
+        rhs.array_w[:], x.array_w[:], before = residual, 0, progress.iterations
+        ksp.solve(rhs, x)
+        progress.iterations = before + ksp.its
+        require_convergence(ksp)
+        u += x.array_r
+        change = norm(x.array_r) / (norm(u) or np.nan)
+        if step and (change <= ksp.rtol or last / 2 < change < 1e-3):  # or down to rounding
+            return u, change
+        if not (untested or checked):
+            return u, 0.0
+        x.array_w[:], last = u, change
+        matrix.mult(x, rhs)
+        residual = load - rhs.array_r
+        # This norm differs from the preconditioned one, so it gets a wide margin.
+        if not untested and norm(residual) <= 1e3 * ksp.rtol * norm(load):
+            return u, 0.0
+    raise ConvergenceError(
+        f"The linear solver did not converge: ksp_type {ksp.getType()} with pc_type "
+        f"{ksp.getPC().getType()} leaves a relative error of {change:.3g}."
+    )
