@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from benchmarks.hard_problems import hard
 from benchmarks.launch import ROOT, fastest, launch
 from benchmarks.tables import table
+from benchmarks.user_forms_tables import forms
 
 DARCY_CELLS = {1: 63, 2: 32, 3: 21, 4: 16}  # about 250,000 pressure unknowns
 SCHUR = ["MINRES, Schur complement under GAMG", "GMRES, Schur complement under GAMG"]
@@ -330,6 +331,7 @@ SECTIONS = [
     iterations,
     unstructured,
     hard,
+    forms,
     static,
 ]
 NEED_DATA = [spe10, unstructured]

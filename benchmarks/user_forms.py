@@ -1,5 +1,7 @@
 """Darcy flow in a user's own forms, with our element and with stock Raviart–Thomas."""
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -11,7 +13,7 @@ from benchmarks.problems import cube, error, size
 from benchmarks.worker import TOLERANCE, Stopwatch, serve
 
 OURS = {"ksp_rtol": TOLERANCE}
-REACTION, WIND, INERTIA = 10.0, (12.0, 6.0, 3.0), 0.2
+REACTION, WIND, INERTIA, SOURCE = 10.0, (12.0, 6.0, 3.0), 0.2, 100.0
 PEERS = {
     "GMRES, Schur complement under GAMG": stock.SADDLE_SOLVERS[
         "GMRES, Schur complement under GAMG"
@@ -21,8 +23,8 @@ PEERS = {
 
 
 def _result(mesh, r, watch, pressure, iterations):
-    found = error(mesh, pressure, problems.darcy(mesh)[2], r)
-    return {**watch.result, "unknowns": size(pressure), "iterations": iterations, "error": found}
+    found = error(mesh, pressure, 0, r)
+    return {**watch.result, "unknowns": size(pressure), "iterations": iterations, "norm": found}
 
 
 def ready_made(r, cells):
@@ -62,11 +64,9 @@ def _problem(mesh, r, case, peer):
     fields = [fem.Function(V, name="u"), fem.Function(Q, name="p")]
     if case == "Forchheimer":
         u, p = fields
-        # The flux for which (1 + INERTIA |u|) u is the one above, so that p stays the solution.
-        exact = 2 * flux / (1 + ufl.sqrt(1 + 4 * INERTIA * ufl.sqrt(flux**2 + 1e-12)))
         drag = (1 + INERTIA * ufl.sqrt(u**2 + 1e-12)) * ufl.inv(K)
-        F = [ufl.dot(drag * u, v) * mass - p * ufl.div(v) * dx, ufl.div(exact - u) * q * dx]
-        options |= {"snes_rtol": TOLERANCE, "ksp_rtol": 1e-4}
+        F = [ufl.dot(drag * u, v) * mass - p * ufl.div(v) * dx, (SOURCE - ufl.div(u)) * q * dx]
+        options |= {"snes_rtol": TOLERANCE, "snes_linesearch_type": "none", "ksp_rtol": 1e-4}
         return module.NonlinearProblem(F, fields, petsc_options=options, **keywords)
     u, p = ufl.TrialFunction(V), ufl.TrialFunction(Q)
     # K⁻¹ u is minus the gradient, so this is convection with no integrals over facets.
@@ -117,4 +117,4 @@ def repeated(r, cells):
 
 
 if __name__ == "__main__":
-    serve(globals())
+    serve(globals(), MPI.COMM_WORLD.rank)

@@ -18,6 +18,7 @@ from basix_qtilde.coefficients.values import (
     accept,
     frozen,
     is_cellwise,
+    is_uniform,
     joined,
     with_third_axis,
 )
@@ -61,7 +62,9 @@ class Field:
             return
         with together(domain.comm):
             self._value = self._given = accept(domain, value, name, self.given_shapes)
-        self.cellwise = is_cellwise(self._value)
+        self.cellwise = is_cellwise(self._value) or (
+            isinstance(self._value, Expr) and is_uniform([self._value], on_each_cell=True)
+        )
 
     def _split_by_tag(
         self, values: Mapping, tags: MeshTags | None, default: PlainValue | None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,22 +14,9 @@ from ufl.core.expr import Expr
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.integrands import fingerprints
 from basix_qtilde.coefficients.products import Product, Pullback
-from basix_qtilde.coefficients.values import is_cellwise
 from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.kernels.metric import Metric, pull_back
-
-
-def is_uniform(values: Iterable[Expr], on_each_cell: bool = False) -> bool:
-    """Whether the expressions are constant in space, or only ``on_each_cell``."""
-    for value in values:
-        if extract_type(value, (ufl.classes.GeometricQuantity, ufl.classes.Grad)):
-            return False
-        if not all(
-            on_each_cell and is_cellwise(each) for each in extract_type(value, fem.Function)
-        ):
-            return False
-    return True
 
 
 def current_value(value: Expr) -> float:
@@ -60,16 +47,13 @@ class FormCoefficient:
     ) -> None:
         self.matrix, self.where = matrix, where
         self.field = Field(domain, ufl.as_tensor(matrix.tolist()), name, [matrix.shape])
-        self.cellwise = is_uniform(self.expressions(), on_each_cell=True)
 
     def expressions(self) -> list[Expr]:
         return [ufl.as_ufl(value) for value in self.matrix.flat]
 
     def on(self, grid: Grid) -> Callable[[np.ndarray], np.ndarray]:
         """From cells to matrices of shape (cells, points or 1, ...), which are zero off its own."""
-        sample = self.field.sampler(
-            [Grid.tensor(grid.domain, np.array([0.5])) if self.cellwise else grid]
-        )
+        sample = self.field.sampler([grid])
         where, shape = self.where, self.matrix.shape
 
         def masked(cells: np.ndarray) -> np.ndarray:
@@ -109,7 +93,7 @@ class FormProduct(Product):
 
     @property
     def cellwise(self) -> bool:
-        return self.domain.affine and all(each.cellwise for each in self.coefficients)
+        return self.domain.affine and all(each.field.cellwise for each in self.coefficients)
 
     def on(self, points: np.ndarray) -> Pullback:
         grid = Grid.tensor(self.domain, points)

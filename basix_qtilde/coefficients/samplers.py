@@ -18,6 +18,7 @@ from basix_qtilde.coefficients.values import (
     Shape,
     check_shape,
     is_cellwise,
+    is_uniform,
 )
 from basix_qtilde.domain.maps import Side
 from basix_qtilde.domain.mesh import Grid
@@ -44,6 +45,9 @@ def sampler_of(
     if isinstance(value, fem.Function) and is_cellwise(value):
         table, dofs = value.x.array.reshape(-1, 1, *value.ufl_shape), value.function_space.dofmap
         return lambda cells, _: table[dofs.list[cells, 0]]
+    if isinstance(value, Expr) and is_uniform([value], on_each_cell=True):
+        sample = _compile(value, name, [Grid.tensor(grids[0].domain, np.array([0.5]))], None)
+        return lambda cells, _: sample(cells, 0)
     if isinstance(value, Expr):
         return _compile(value, name, grids, sides)
     return lambda cells, grid: _call(value, name, shapes, grids[grid].positions(cells))

@@ -12,7 +12,6 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
 
 from basix_qtilde.coefficients.field import Field
-from basix_qtilde.coefficients.form_products import is_uniform
 from basix_qtilde.coefficients.jumps import may_jump, one_sided_sampler
 from basix_qtilde.coefficients.samplers import Sampler, sampler_of
 from basix_qtilde.coefficients.values import Accepted
@@ -91,7 +90,7 @@ class Sensitivity:
             return functools.partial(self._refuse_if_it_enters, field.name, read)
         if not self._holds_control(value, field.name):
             return None
-        uniform, sample = is_uniform([value], on_each_cell=True), None
+        uniform, sample = field.cellwise, None
         if value is not control or not uniform:
             if (slopes := self._derivative(value)) is None:
                 return None

@@ -1,6 +1,6 @@
 """The forms in which users give coefficients and data, and their shapes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -96,6 +96,18 @@ def is_cellwise(value: Accepted) -> bool:
         and space.dofmap.list.shape[1] == 1
         and value.x.array.dtype == np.float64
     )
+
+
+def is_uniform(values: Iterable[Expr], on_each_cell: bool = False) -> bool:
+    """Whether the expressions are constant in space, or only ``on_each_cell``."""
+    for value in values:
+        if extract_type(value, (ufl.classes.GeometricQuantity, ufl.classes.Grad, ufl.Argument)):
+            return False
+        if not all(
+            on_each_cell and is_cellwise(each) for each in extract_type(value, fem.Function)
+        ):
+            return False
+    return True
 
 
 def frozen(value: Accepted) -> Accepted:

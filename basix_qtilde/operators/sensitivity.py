@@ -10,6 +10,7 @@ from basix_qtilde.coefficients.sensitivity import Sensitivity
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.spaces.trimmed import as_vectors, transformed
 
@@ -43,6 +44,12 @@ def _components(operator: Condensed, u: np.ndarray, of_du: bool = False) -> Comp
     return components
 
 
+def _inverses(matrices: np.ndarray) -> np.ndarray:
+    """Of symmetric ones, far faster than by LAPACK."""
+    cofactors, determinants, _ = cofactors_of(np.moveaxis(matrices, (2, 3), (0, 1)))
+    return np.moveaxis(cofactors / determinants, (0, 1), (2, 3))
+
+
 def _differentiate(
     sensitivity: Sensitivity,
     product: Product | None,
@@ -66,7 +73,7 @@ def _differentiate(
             x = transformed(maps.frames(product.proxy), trial(cells))
             y = transformed(dual, test(cells)) * weights
             if product.inverted:
-                C = np.linalg.inv(C) if C.ndim == 4 else 1 / C
+                C = _inverses(C) if C.ndim == 4 else 1 / C
             if in_factor:
                 yield cells, 0, (as_vectors(x, C) * y).sum(axis=2, keepdims=True)
                 continue

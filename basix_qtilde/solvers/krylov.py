@@ -44,6 +44,9 @@ class LinearSolver:
     Args:
         lowest_eigenvalue: Above zero, for a system that harmonic forms may make singular; else 0.
             The preconditioner is then shifted, and so is the system until `deflate` is called.
+
+    Attributes:
+        guess: Owned entries from which the next solve may start, at any scale.
     """
 
     def __init__(self, system: System, options: Options, lowest_eigenvalue: float = 0.0) -> None:
@@ -62,6 +65,7 @@ class LinearSolver:
         # Whether the preconditioner is that of an earlier system, and whether it has grown slow.
         self._is_kept = self._is_worn = False
         self._cost: float | None = None  # iterations for each digit, while it was new
+        self.guess: np.ndarray | None = None
         self._methods = self._plan()
         self._set_up()
 
@@ -199,11 +203,11 @@ class LinearSolver:
             self._methods = self._plan()
             self._start_over()
 
-    def _note_cost(self, iterations: int) -> None:
+    def _note_cost(self, iterations: int, from_zero: bool) -> None:
         if self.ksp.rtol < 1e-4:  # a looser solve is too short to tell
             cost = iterations / -math.log10(max(self.ksp.rtol, 1e-16))
-            self._cost = self._cost or cost
-            self._is_worn = self._is_kept and cost > 1.5 * self._cost
+            self._cost = self._cost or (cost if from_zero else None)
+            self._is_worn = self._is_kept and cost > 1.5 * (self._cost or 2)
 
     def precondition(self, load: np.ndarray) -> np.ndarray:
         """One application of the preconditioner, as an approximation of S⁻¹."""
@@ -243,13 +247,16 @@ class LinearSolver:
     def _try_methods(
         self, load: np.ndarray, checked: bool, lift: np.ndarray | float
     ) -> tuple[Solved, float]:
+        guess, self.guess = self.guess, None
         while True:
             try:
                 if self._saddle:
                     return self._by_passes(self._saddle, load, checked, lift)
                 before = self.iterations
-                u, error = refined_solve(self.ksp, self._vectors, load, checked, self._progress)
-                self._note_cost(self.iterations - before)
+                u, error = refined_solve(
+                    self.ksp, self._vectors, load, checked, self._progress, guess
+                )
+                self._note_cost(self.iterations - before, guess is None)
                 return Solved(self.system.scale * u), error
             except ConvergenceError as failure:
                 # A limit that the user has set is no reason to try something else.

@@ -8,18 +8,31 @@ from basix_qtilde.solvers.convergence import ConvergenceError, require_convergen
 from basix_qtilde.solvers.progress import Progress
 
 
+def _solve_from(guess: np.ndarray, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+    x.array_w[:], usual = guess, ksp.getInitialGuessNonzero()
+    energy = x.dot(ksp.getOperators()[0] @ x)
+    x.scale(x.dot(rhs) / energy if energy > 0 else 0)
+    ksp.setInitialGuessNonzero(True)
+    try:
+        ksp.solve(rhs, x)
+    finally:
+        ksp.setInitialGuessNonzero(usual)
+
+
 def refined_solve(
     ksp: PETSc.KSP,
     vectors: tuple[PETSc.Vec, PETSc.Vec],
     load: np.ndarray,
     checked: bool,
     progress: Progress,
+    guess: np.ndarray | None = None,
 ) -> tuple[np.ndarray, float]:
     """The solution, and the relative size of the last correction; zero if none was needed.
 
     Args:
         vectors: Two to work in.
         checked: Whether to check the true residual of a KSP that claims to have converged.
+        guess: A solution of a like problem. The best multiple of it is the starting point.
     """
     (x, rhs), matrix, comm = vectors, ksp.getOperators()[0], ksp.comm.tompi4py()
     untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
@@ -30,7 +43,10 @@ def refined_solve(
 
     for step in range(11):
         rhs.array_w[:], x.array_w[:], before = residual, 0, progress.iterations
-        ksp.solve(rhs, x)
+        if step or untested or guess is None:
+            ksp.solve(rhs, x)
+        else:
+            _solve_from(guess, ksp, rhs, x)
         progress.iterations = before + ksp.its
         require_convergence(ksp)
         u += x.array_r

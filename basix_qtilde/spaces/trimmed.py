@@ -167,7 +167,7 @@ class TrimmedSpace:
         parts = []
         for cells in self.domain.chunks(max(self.cell_size**2 // 16, 1)):
             matrices, dofs = self.cell_masses(metric, rule, cells), self.layout.dofs[cells]
-            scale = 1e-7 * np.sqrt(np.einsum("cii->ci", matrices))
+            scale = 1e-7 * np.sqrt(np.abs(np.einsum("cii->ci", matrices)))
             matrices[np.abs(matrices) <= scale[:, :, None] * scale[:, None, :]] = 0
             parts.append(assembly.cell_triplets(dofs, dofs, matrices))
         local = sparse.from_triplets(parts, (self.halo.size, self.halo.size))

@@ -53,10 +53,34 @@ def failing(call):
     raise AssertionError("no error")
 
 
+def own_forms(mesh):
+    V = fem.functionspace(mesh, qt.element("quadrilateral", 1, 2, proxy="hdiv"))
+    Q = fem.functionspace(mesh, ("DG", 1))
+    flux, p, dx = fem.Function(V), fem.Function(Q), ufl.dx(degree=5)
+    tests, stirring = [ufl.TestFunction(each) for each in (V, Q)], fem.Constant(mesh, 1.0)
+    F = [
+        stirring * ufl.dot(flux, tests[0]) * qt.lumped_dx(V) - p * ufl.div(tests[0]) * dx,
+        (ufl.div(flux) + stirring * p.dx(0) - 1) * tests[1] * dx,
+    ]
+    a = [[ufl.derivative(row, each) for each in (flux, p)] for row in F]
+    own = qt.LinearProblem(a, F)
+
+    def again():
+        stirring.value = 3 - stirring.value
+        own.solve()
+
+    return {
+        "own forms": lambda: qt.LinearProblem(a, F).solve(),
+        "own forms, again": again,
+        "own forms, nonlinear": lambda: qt.NonlinearProblem(F, [flux, p], J=a).solve(),
+    }
+
+
 def calls(folder):
     mesh, reversed_ranks = square(), COMM.Split(0, -COMM.rank)
     V = fem.functionspace(mesh, qt.element("quadrilateral", 1, 2))
-    v, K = fem.Function(V), fem.Constant(mesh, 2.0) + ufl.SpatialCoordinate(mesh)[0]
+    control = fem.Constant(mesh, 2.0)
+    v, K = fem.Function(V), control + ufl.SpatialCoordinate(mesh)[0]
     v.interpolate(lambda x: x[:2] ** 2)
     kept, mass = qt.DarcyProblem(mesh, 2, K, source=K, pressure=0.0), qt.LumpedMass(V)
     hodge, wave = qt.HodgeLaplaceProblem(mesh, 1, 1, v), qt.MaxwellSolver(mesh, 1, current=v)
@@ -65,7 +89,13 @@ def calls(folder):
     def darcy(mesh, **options):
         qt.DarcyProblem(mesh, 1, 2.0, source=1.0, pressure=0.0, petsc_options=options).solve()
 
+    def inversion():
+        kept.update()
+        kept.gradient(kept.solve()[1] * ufl.dx, control)
+
     return {
+        **own_forms(mesh),
+        "update and gradient": inversion,
         "Darcy": lambda: qt.DarcyProblem(mesh, 2, K, pressure=K, gravity=v).solve(),
         "Darcy, factored": lambda: darcy(mesh, **LU),
         "Darcy, on new meshes": lambda: darcy(square()),

@@ -102,6 +102,9 @@ def test_the_preconditioner_is_kept_while_it_serves():
         problem.solve()
         assert timing("qtilde: preconditioner")[0] - before == set_ups
         assert problem.iterations < 30
+    problem.update()
+    problem.solve()
+    assert problem.iterations < 5  # from the last solution
 
 
 def test_a_failed_update_changes_nothing():

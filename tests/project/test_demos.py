@@ -102,3 +102,19 @@ def test_magnetostatics_on_a_file(tmp_path):
     assert [value(output, f"tag {tag}") for tag in (1, 3, 7)] == pytest.approx(
         [5e-5, 5e-5, 2.5e-2], rel=1e-4
     )
+
+
+def test_forchheimer(tmp_path):
+    """With no lens the flux is uniform, and (1 + β u) u = 1."""
+    output = demo("forchheimer", tmp_path, "--lens", 1, "--beta", 20, ranks=2)
+    assert value(output, "β = 0, flow rate") == pytest.approx(1, rel=1e-7)
+    assert value(output, "β = 20, flow rate") == pytest.approx(0.2, rel=1e-7)
+
+
+def test_advection_diffusion(tmp_path):
+    assert value(demo("advection_diffusion", tmp_path), "relative error") < 0.01
+
+
+def test_inversion(tmp_path):
+    output = demo("inversion", tmp_path, "--steps", 20, ranks=2)
+    assert value(output, "at the start") < 0.01 and value(output, "error in log K") < 0.3

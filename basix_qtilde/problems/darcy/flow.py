@@ -194,7 +194,7 @@ class DarcyProblem:
         """Read the coefficients and the mesh's coordinates again, and replace those named.
 
         The index maps are kept, and so is the preconditioner while it serves. If this raises, the
-        problem is as it was. Otherwise the last solution is dropped.
+        problem is as it was. Otherwise the last solution is only the next one's first guess.
 
         Args:
             coefficients: Any of the constructor's permeability, storage, robin, source, pressure,
@@ -208,6 +208,8 @@ class DarcyProblem:
             model.warn_if_rough()
             public = PublicSpace(model.operator.space, public.V)
         self._solver = self._solver.renewed(model.operator)
+        if self._state and not self._solver.pieces.shape[1]:
+            self._linear.guess = self._state.solution.pressure - self._state.level
         self._model, self._public, self._state = model, public, None
 
     def gradient(self, functional: ufl.Form, control: Control) -> fem.Function | np.ndarray:

@@ -132,7 +132,7 @@ class HodgeLaplaceProblem:
         """Read the coefficients and the mesh's coordinates again, and replace those named.
 
         The index maps are kept, and so is the preconditioner while it serves. If this raises, the
-        problem is as it was. Otherwise the last solution is dropped.
+        problem is as it was. Otherwise the last solution is only the next one's first guess.
 
         Args:
             coefficients: Any of the constructor's f, coefficients, reaction, essential and natural.
@@ -144,6 +144,9 @@ class HodgeLaplaceProblem:
             model.warn_if_rough()
         model.discrete.public = PublicSpace(model.discrete.operator.space, old.discrete.public.V)
         self._solver = self._solver.renewed(model.discrete.operator)
+        if self._state and not self._solver.pieces.shape[1]:
+            operator = self._solver.operator
+            self._linear.guess = self._state[0].u[: operator.halo.owned] * operator.free()
         self._model, self._state = model, None
 
     def gradient(self, functional: ufl.Form, control: Control) -> fem.Function | np.ndarray:

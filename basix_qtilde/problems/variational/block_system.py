@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import ufl
 
-from basix_qtilde.coefficients.form_products import FormCoefficient, is_uniform
+from basix_qtilde.coefficients.form_products import FormCoefficient
 from basix_qtilde.coefficients.integrands import Integrand
+from basix_qtilde.coefficients.values import is_uniform
 from basix_qtilde.domain import flat
 from basix_qtilde.domain.maps import proxy_of
 from basix_qtilde.domain.mesh import Domain

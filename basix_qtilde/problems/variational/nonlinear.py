@@ -203,7 +203,8 @@ class NonlinearProblem:
             raise ConvergenceError(
                 f"Newton's method did not converge: {_REASONS.get(snes.reason, snes.reason)} after "
                 f"{snes.its} steps, with the residual norm at {snes.norm:.3g}. Start from a better "
-                "guess, change the data in smaller steps, or raise snes_max_it in petsc_options."
+                "guess, or change the data in smaller steps. If the steps are short, give the "
+                "option snes_linesearch_type none."
             )
         if self.iterations:
             self._options.report_unused()
