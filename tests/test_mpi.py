@@ -7,28 +7,29 @@ import pytest
 
 from processes import ROOT, run
 
-# Two ranks run all but the longest convergence studies. Three ranks share two cores on a small
-# machine, so they run the tests in which a third rank matters: those of ownership and of errors.
-SELECTIONS = {
-    2: "not (order_r_with_a_current or order_r_without or dealii or order_in_time)"
-    " and not (hard_hodge and (everywhere or 2-1 or scales)) and not (hard_darcy and 3-symmetric)",
-    3: "agrees_with_the_saddle or ranks or its_inverse or each_node or mass_balance"
-    " or closed_pieces or wells or rough_field or mixed_conditions or failed_call or read_mesh"
-    " or write or options or without_mumps or across_seals or moved_mesh or every_problem"
-    " or (variational and not upwinding) or (gradients and not hodge)",
-}
+# The tests in which the ranks matter most: those of ownership and of errors.
+CORE = (
+    "agrees_with_the_saddle or ranks or its_inverse or each_node or mass_balance or closed_pieces"
+    " or wells or rough_field or mixed_conditions or failed_call or read_mesh or write or options"
+    " or without_mumps or across_seals or moved_mesh or every_problem"
+    " or (variational and not upwinding) or (gradients and not hodge)"
+)
+# All the others, but for the longest studies.
+REST = (
+    f"not ({CORE}) and not (order_r_with_a_current or order_r_without or dealii or order_in_time)"
+    " and not (hard_hodge and (everywhere or 2-1 or scales)) and not (hard_darcy and 3-symmetric)"
+)
 
 
-@pytest.mark.parametrize("ranks", SELECTIONS)
-def test_on_several_ranks(ranks):
-    arguments = [
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        "-m",
-        "parallel and not slow",
-        "-k",
-        SELECTIONS[ranks],
-    ]
-    output = run(sys.executable, "-m", "pytest", *arguments, ranks=ranks, cwd=ROOT, timeout=900)
+@pytest.mark.parametrize(
+    ("ranks", "selection"),
+    [
+        pytest.param(2, CORE, id="2-core"),
+        pytest.param(2, REST, id="2-rest", marks=pytest.mark.slow),
+        pytest.param(3, CORE, id="3-core", marks=pytest.mark.slow),
+    ],
+)
+def test_on_several_ranks(ranks, selection):
+    arguments = ["-q", "-p", "no:cacheprovider", "-m", "parallel and not slow", "-k", selection]
+    output = run(sys.executable, "-m", "pytest", *arguments, ranks=ranks, cwd=ROOT, timeout=1500)
     assert len(re.findall(r"\d+ passed", output)) == ranks

@@ -38,7 +38,7 @@ def symmetric(values, shape):
 
 
 def check_taylor(problem, functional_of, controls, **arguments):
-    """The remainder is of order two, and a central difference agrees to many digits."""
+    """The remainder is of order two, and a difference of order four agrees to many digits."""
     solution = problem.solve(**arguments)
     mesh, functional = solution[1].function_space.mesh, functional_of(*solution)
     gradients, compiled = (
@@ -60,7 +60,7 @@ def check_taylor(problem, functional_of, controls, **arguments):
             owned = len(gradient.x.petsc_vec.array)
             slope = mesh.comm.allreduce(gradient.x.array[:owned] @ direction[:owned])
         changes = []
-        for step in (2e-4, 1e-4, -1e-4):
+        for step in (2e-4, 1e-4, -1e-4, -2e-4):
             entries(control)[...] = start + step * direction
             problem.update()
             for old, new in zip(solution, problem.solve(**arguments), strict=True):
@@ -68,8 +68,8 @@ def check_taylor(problem, functional_of, controls, **arguments):
                     old.x.array[:] = new.x.array
             changes.append(mesh.comm.allreduce(fem.assemble_scalar(compiled)) - value)
         entries(control)[...] = start
-        assert (changes[1] - changes[2]) / 2e-4 == pytest.approx(slope, rel=2e-6), controls.index(
-            control
+        assert np.dot([-1, 8, -8, 1], changes) / 12e-4 == pytest.approx(slope, rel=2e-6), (
+            controls.index(control)
         )
         assert (changes[0] - 2e-4 * slope) / (changes[1] - 1e-4 * slope) == pytest.approx(
             4, rel=0.1

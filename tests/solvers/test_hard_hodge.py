@@ -162,7 +162,8 @@ def test_three_large_jumps(case):
     sigma = problem.solve()[0]
     assert problem.iterations < 250
     f = qt.derivative(plain.random_function(sigma.function_space))
-    assert plain.distance(qt.derivative(problem.solve(f)[0]), f) < 1e-6
+    # The solver's tolerance is in the weighted norms, and this is the largest entry anywhere.
+    assert plain.distance(qt.derivative(problem.solve(f)[0]), f) < 1e-5
 
 
 def test_a_small_problem_is_factored_when_no_iteration_converges(monkeypatch):

@@ -121,8 +121,9 @@ class Eliminator:
             if self._hodge:
                 inner_options = self._inner.options if self._inner else options.nested("hodge_")
                 self._inner = HarmonicSolver(self._hodge.operator, inner_options, self._inner)
-        matrix = shell_matrix(Shell(schur.apply), len(schur.fixed), options.comm)
+        self._factors: np.ndarray | float = 1.0
         if self._hodge and self._inner:
+            matrix = shell_matrix(Shell(schur.apply), len(schur.fixed), options.comm)
             self._preconditioner = _InnerSolve(self._inner, self._hodge.scale, schur.fixed)
             ksp.setOperators(matrix, matrix)
             name = self._inner.linear.ksp.getPC().getName()
@@ -130,7 +131,11 @@ class Eliminator:
                 ksp.getPC()
             )
         else:
-            ksp.setOperators(matrix, schur.assemble())
+            assembled = schur.assemble()
+            self._factors = factors = schur.equilibrate(assembled)
+            scaled = Shell(lambda x: factors * schur.apply(factors * x))
+            matrix = shell_matrix(scaled, len(schur.fixed), options.comm)
+            ksp.setOperators(matrix, assembled)
             self._configure_on_the_matrix()
         self._vectors, self._stale = matrix.createVecs(), (False, False)
 
@@ -212,7 +217,8 @@ class Eliminator:
                 self._preconditioner.goal = (
                     (ksp.rtol / 10 if hodge.exact else 0.05) if flexible else None
                 )
-            x, outer = self._iterate(load)
+            x, outer = self._iterate(self._factors * load)
+            x = self._factors * x
         self.iterations = outer + (inner.linear.iterations - before if inner else 0)
         return x, sigma
 

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import geometric_mean
 from basix_qtilde.problems.variational.block_system import BlockSystem
 
 
@@ -60,6 +61,15 @@ class SchurComplement:
     def apply(self, x: np.ndarray) -> np.ndarray:
         whole = self.recover(x, [0.0] * len(self._lumped))
         return np.where(self.fixed, x, np.concatenate(self.system.couple(whole, self._rest)))
+
+    def equilibrate(self, matrix: PETSc.Mat) -> np.ndarray:
+        """Scale the assembled matrix on both sides, so that no field's units decide a norm."""
+        factors, comm = matrix.getDiagonal(), self.system.domain.comm
+        for part, fixed in zip(self._split(factors.array), self._split(self.fixed), strict=True):
+            sizes = np.abs(part[~fixed & (part != 0)])
+            part[:] = np.where(fixed, 1, geometric_mean(comm, sizes) ** -0.5)
+        matrix.diagonalScale(factors, factors)
+        return factors.array_r.copy()
 
     def assemble(self) -> PETSc.Mat:
         system = self.system

@@ -149,6 +149,33 @@ def test_biot(options):
     check(a, [z[1] * dx, *L], [condition(U)], options)
 
 
+@pytest.mark.parametrize("options", [None, {"pc_type": "bjacobi"}])
+@pytest.mark.parametrize("third_field", [False, True])
+def test_the_units_do_not_matter(options, third_field):
+    mesh, unit = scrambled_mesh(2, 6, smooth), []
+    for size in (1.0, 1e-15):
+        K = fem.Constant(mesh, size)
+        a, _, (u, p, _, q, dx) = darcy(mesh, 2, 1 / K)
+        a[1][0] += u[0] * q * dx
+        L, bcs = [None, K * q * dx], []
+        if third_field:
+            (t,), (z,) = arguments(T := fem.functionspace(mesh, ("Q", 1)))
+            a = [[*row, None] for row in a] + [
+                [None, p * z / K * dx, ufl.dot(ufl.grad(t), ufl.grad(z)) / K * dx]
+            ]
+            L, bcs = [*L, z / K * dx], [condition(T)]
+        unit.append(qt.LinearProblem(a, L, bcs=bcs, petsc_options=options).solve()[1:])
+    assert gap(*unit) < 1e-7
+
+
+def test_a_rank_with_no_cells():
+    a, L, (u, _, _, q, dx) = darcy(scrambled_mesh(2, 3, one_rank=True), 2)
+    check(a, L)
+    a[1][0] += u[0] * q * dx
+    for options in (None, {"pc_type": "lu"}):
+        check(a, L, options=options)
+
+
 def test_two_lumped_fields_that_couple_at_their_nodes():
     mesh = scrambled_mesh(2, 4, smooth)
     (first, second), L, (u, _, v, q, dx) = darcy(mesh, 2)
