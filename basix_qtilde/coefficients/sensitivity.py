@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.jumps import may_jump, one_sided_sampler
 from basix_qtilde.coefficients.samplers import Sampler, sampler_of
-from basix_qtilde.coefficients.values import Accepted
+from basix_qtilde.coefficients.values import Accepted, accept
 from basix_qtilde.coefficients.watch import entries_of, holders
 from basix_qtilde.domain.maps import Side
 from basix_qtilde.domain.mesh import Domain, Grid
@@ -94,7 +94,9 @@ class Sensitivity:
         if value is not control or not uniform:
             if (slopes := self._derivative(value)) is None:
                 return None
-            prepare = functools.partial(sampler_of, slopes, field.name, [])
+            prepare = functools.partial(
+                sampler_of, accept(domain, slopes, field.name, [slopes.ufl_shape]), field.name, []
+            )
             if uniform:
                 sample = prepare([Grid.tensor(domain, np.array([0.5]))], None)
             elif one_sided and may_jump(value):
@@ -108,9 +110,10 @@ class Sensitivity:
                 weights = (weights * normals).sum(axis=2, keepdims=True)
             weights = _narrowed(weights.sum(1, keepdims=True) if uniform else weights, value)
             if sample:
-                found = sample(cells, 0 if uniform else number).reshape(*weights.shape, -1)
-                weights = np.einsum("cv,cvd->cd", weights, found)
-            self._add_cells(cells, weights)
+                found = sample(cells, 0 if uniform else number)
+                found = found.reshape(*found.shape[:2], weights.shape[2], -1)
+                weights = np.einsum("cpv,cpvd->cd", weights, found)
+            self._add_cells(cells, weights.reshape(len(cells), -1))
 
         return chain
 
@@ -217,7 +220,7 @@ def assembled_derivative(functional: ufl.Form, u: fem.Function) -> np.ndarray:
 
 
 def _narrowed(weights: np.ndarray, value: Expr) -> np.ndarray:
-    """For the entries that the value has; shape (cells, points times entries)."""
+    """For the entries that the value has; shape (cells, points, entries)."""
     shape = value.ufl_shape
     if weights.ndim == 4 and len(shape) == 2:  # only symmetric changes are allowed
         weights = (weights + weights.swapaxes(2, 3)) / 2
@@ -225,4 +228,4 @@ def _narrowed(weights: np.ndarray, value: Expr) -> np.ndarray:
         weights = np.einsum("cpii->cpi" if shape else "cpii->cp", weights)
     if shape and shape[0] > weights.shape[2]:  # the third axis of a flat mesh
         weights = np.pad(weights, [(0, 0), (0, 0), *[(0, 1)] * len(shape)])
-    return weights.reshape(len(weights), -1)
+    return weights.reshape(*weights.shape[:2], -1)

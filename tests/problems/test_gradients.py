@@ -135,10 +135,12 @@ def test_a_closed_domain_with_a_permeability_by_cell_tag():
 
 def test_a_control_on_one_side_of_a_jump():
     mesh = scrambled_mesh(2, 4)
-    inside = fem.Constant(mesh, 3.0)
+    inside, rate = fem.Constant(mesh, 3.0), fem.Constant(mesh, 2.0)
     K = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] <= 0.5, inside, 1)
     check_taylor(
-        qt.DarcyProblem(mesh, 2, K, source=1.0, pressure=0.0, petsc_options=TIGHT), misfit, [inside]
+        qt.DarcyProblem(mesh, 2, K, source=3 * rate + K, pressure=rate**2, petsc_options=TIGHT),
+        misfit,
+        [inside, rate],
     )
 
 
