@@ -22,6 +22,7 @@ from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.parallel.halo import Delivery
+from basix_qtilde.parallel.lifetimes import free_dropped
 from basix_qtilde.spaces.nodal import NodalSpace
 
 Vector: TypeAlias = PETSc.Vec | la.Vector | fem.Function | np.ndarray
@@ -120,6 +121,7 @@ class LumpedMass:
         solution = fem.Function(blocks.space.V, dtype=np.float64)
         blocks.store(blocks.halo.forward(x), solution.x.array)
         if isinstance(b, PETSc.Vec):
+            free_dropped(b.comm.tompi4py())  # earlier results, which lie on b's own communicator
             result = b.duplicate()
             with result.localForm() as local:
                 target = local if local.handle else result
