@@ -4,6 +4,7 @@ Over a few repeats the garbage collector is off, so that any cycle that holds a 
 Over many it is on, since UFL and FFCx leave small cycles of their own.
 """
 
+import ctypes
 import gc
 import json
 import sys
@@ -40,9 +41,25 @@ def spare_communicators():
     return len(held)
 
 
-def resident_bytes():
-    with open("/proc/self/statm") as file:
-        return 4096 * int(file.read().split()[1])
+class MallocInfo(ctypes.Structure):
+    _fields_ = [
+        ("before", 4 * ctypes.c_size_t),
+        ("mapped", ctypes.c_size_t),
+        ("between", 2 * ctypes.c_size_t),
+        ("in_use", ctypes.c_size_t),
+        ("after", 2 * ctypes.c_size_t),
+    ]
+
+
+def held_bytes():
+    """What malloc has handed out, and Python's small objects at a typical size.
+
+    The resident size would hide a small leak in memory that was freed before.
+    """
+    read = ctypes.CDLL(None).mallinfo2
+    read.restype = MallocInfo
+    info = read()
+    return info.mapped + info.in_use + 64 * sys.getallocatedblocks()
 
 
 def failing(call):
@@ -134,7 +151,7 @@ def main(count):
                     call()
                 spare = spare_communicators()
                 gc.collect()
-                marks.append([-spare, resident_bytes()])
+                marks.append([-spare, held_bytes()])
             grown = np.max(COMM.allgather(np.diff(marks, axis=0)[0]), axis=0)
             if COMM.rank == 0:
                 print("HELD", json.dumps([name, *grown.tolist()]), flush=True)

@@ -1,5 +1,6 @@
 """Many calls, one after another on two ranks, hold no more than a few do."""
 
+import ctypes
 import json
 import sys
 from pathlib import Path
@@ -18,7 +19,7 @@ def held(count, folder):
     return rows
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
+@pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33")
 @pytest.mark.parametrize("count", [4, pytest.param(1000, marks=pytest.mark.slow)])
 def test_dropped_solvers_are_freed(count, tmp_path):
     assert [row for row in held(count, tmp_path) if row[1] > 0 or row[2] > 5e6] == []
