@@ -17,6 +17,7 @@ pytestmark = [
 ]
 
 TIGHT = {"ksp_rtol": 1e-13}
+STEPS = (2e-4, 1e-4, -1e-4, -2e-4)
 
 
 def entries(control):
@@ -60,7 +61,7 @@ def check_taylor(problem, functional_of, controls, **arguments):
             owned = len(gradient.x.petsc_vec.array)
             slope = mesh.comm.allreduce(gradient.x.array[:owned] @ direction[:owned])
         changes = []
-        for step in (2e-4, 1e-4, -1e-4, -2e-4):
+        for step in STEPS:
             entries(control)[...] = start + step * direction
             problem.update()
             for old, new in zip(solution, problem.solve(**arguments), strict=True):
@@ -71,9 +72,8 @@ def check_taylor(problem, functional_of, controls, **arguments):
         assert np.dot([-1, 8, -8, 1], changes) / 12e-4 == pytest.approx(slope, rel=2e-6), (
             controls.index(control)
         )
-        assert (changes[0] - 2e-4 * slope) / (changes[1] - 1e-4 * slope) == pytest.approx(
-            4, rel=0.1
-        )
+        remainders = np.abs(changes - slope * np.array(STEPS))
+        assert remainders[[0, 3]].max() > 3.6 * remainders[[1, 2]].max()  # 2 for a wrong slope
 
 
 def misfit(first, second, *others):
