@@ -13,8 +13,10 @@ export MKL_NUM_THREADS := 1
 .PHONY: demo test test-slow lint bench
 
 # MPICH and Open MPI both honour MPIEXEC_TIMEOUT, and macOS has no timeout(1).
+# VTK is large, so it is installed only for a mesh in one of its formats.
+DEMO_EXTRAS := demos,files
 demo:
-	MPIEXEC_TIMEOUT=$(TIMEOUT) $(WITH) demos mpiexec -n $(RANKS) python demos/hodge_laplace.py $(ARGS)
+	MPIEXEC_TIMEOUT=$(TIMEOUT) $(WITH) $(if $(findstring vt,$(suffix $(ARGS))),$(DEMO_EXTRAS),demos) mpiexec -n $(RANKS) python demos/hodge_laplace.py $(ARGS)
 
 # The MPI runs need both cores, so they come after the others. ARGS makes a choice of its own.
 test:

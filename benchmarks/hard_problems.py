@@ -1,7 +1,6 @@
 """Hard problems against an easy one of the same size, as the first release solved that."""
 
 import functools
-import tempfile
 
 from benchmarks import releases
 from benchmarks.launch import fastest, launch
@@ -64,32 +63,30 @@ def _span(values, digits):
 
 
 def hard(data):
-    with tempfile.TemporaryDirectory() as first:
-        if not releases.extract(releases.FIRST, first, "basix_qtilde"):
-            raise RuntimeError("This section needs the repository's history.")
+    first = releases.first()
 
-        @functools.cache
-        def easy(package, **shared):
-            return fastest("families.measure", package=package, **shared)["seconds"]
+    @functools.cache
+    def easy(package, **shared):
+        return fastest("families.measure", package=package, **shared)["seconds"]
 
-        rows, slowdowns = [], []
-        for name, shared, cases in _families():
-            results = [fastest("families.measure", 5, **shared, **case) for case in cases]
-            fewer = {**shared, "cells": round(shared["cells"] / 8 ** (1 / shared["n"]))}
-            small = launch("families.measure", **fewer, **cases[0])
-            spread = launch("families.measure", ranks=4, **shared, **cases[0])
-            counts = [result["iterations"] for result in (small, results[0], spread)]
-            times = [result["seconds"] / easy(first, **shared) for result in results]
-            slowdowns.append(easy(None, **shared) / easy(first, **shared))
-            iterations = _span([result["iterations"] for result in results], 0)
-            rows.append(
-                [
-                    name,
-                    f"{results[0]['unknowns']:,}",
-                    _span(times, 1),
-                    iterations,
-                    ", ".join(map(str, counts)),
-                ]
-            )
+    rows, slowdowns = [], []
+    for name, shared, cases in _families():
+        results = [fastest("families.measure", 5, **shared, **case) for case in cases]
+        fewer = {**shared, "cells": round(shared["cells"] / 8 ** (1 / shared["n"]))}
+        small = launch("families.measure", **fewer, **cases[0])
+        spread = launch("families.measure", ranks=4, **shared, **cases[0])
+        counts = [result["iterations"] for result in (small, results[0], spread)]
+        times = [result["seconds"] / easy(first, **shared) for result in results]
+        slowdowns.append(easy(None, **shared) / easy(first, **shared))
+        iterations = _span([result["iterations"] for result in results], 0)
+        rows.append(
+            [
+                name,
+                f"{results[0]['unknowns']:,}",
+                _span(times, 1),
+                iterations,
+                ", ".join(map(str, counts)),
+            ]
+        )
     header = ["Family", "Unknowns", "Time", "Iterations", "At 1/8 the size, in full, on four ranks"]
     return table(header, rows) + f"The easy problems themselves now take {_span(slowdowns, 2)}.\n"

@@ -1,7 +1,9 @@
 """Our routes, with default options but for the tolerance. Each first warms up on a tiny mesh."""
 
 import math
+import tempfile
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -38,6 +40,24 @@ def darcy(r, cells, errors=True):
         "unknowns": size(fields[1]),
         "iterations": problem.iterations,
         "errors": found,
+    }
+
+
+def written(r, cells, compact):
+    """Writing the Darcy problem's fields, and the peak memory before that."""
+    for mesh in map(cube, (2, cells)):
+        with Stopwatch(COMM) as solve:
+            problem = _darcy_problem(mesh, r)
+            fields = problem.solve()
+        with tempfile.TemporaryDirectory() as folder:
+            with Stopwatch(COMM) as watch:
+                qt.write(Path(folder) / "darcy.pvd", *fields, compact=compact)
+            stored = sum(file.stat().st_size for file in Path(folder).rglob("*.vtu"))
+    return {
+        **watch.result,
+        "before": solve.result["bytes"],
+        "stored": stored,
+        "unknowns": size(fields[1]),
     }
 
 

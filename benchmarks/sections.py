@@ -6,6 +6,7 @@ import tempfile
 
 from matplotlib.figure import Figure
 
+from benchmarks import releases
 from benchmarks.hard_problems import hard
 from benchmarks.launch import ROOT, fastest, launch
 from benchmarks.tables import table
@@ -295,6 +296,21 @@ def static(data):
     return table(["Current", "r", *tests.values()], rows)
 
 
+def writing(data):
+    rows = []
+    for r, cells in ((1, 48), (1, 63), (2, 24), (2, 32)):
+        solve = fastest("ours.darcy", 8, package=releases.first(), r=r, cells=cells, errors=False)
+        full, compact = (
+            fastest("ours.written", 8, r=r, cells=cells, compact=c) for c in (False, True)
+        )
+        row = [r, f"{full['unknowns']:,}"]
+        for x in full, compact:
+            row += [f"{x['seconds'] / solve['seconds']:.2f}", round(x["stored"] / x["unknowns"])]
+        rows.append([*row, f"{max(x['bytes'] / x['before'] for x in (full, compact)):.2f}"])
+    header = ["r", "Unknowns", "Time", "Bytes an unknown", "Compact: time", "Bytes an unknown"]
+    return table([*header, "Peak memory, over the solve's"], rows)
+
+
 def start(data):
     with tempfile.TemporaryDirectory() as cache:
         environment = {"XDG_CACHE_HOME": cache, "BASIX_QTILDE_CACHE": cache}
@@ -312,6 +328,7 @@ SECTIONS = [
     spe10,
     operator,
     scaling,
+    writing,
     start,
     iterations,
     unstructured,

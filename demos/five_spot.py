@@ -66,8 +66,8 @@ def main():
     say(f"flow out of the injector's cells: {COMM.allreduce(outflow[injector].sum()):.9f}")
     worst = np.abs(outflow[~injector & ~producer]).max(initial=0)
     say(f"largest imbalance of another cell: {max(COMM.allgather(worst)):.1e}")
-    if n == 2:  # all layers would take minutes to write, and gigabytes
-        say(f"Wrote {qt.write(args.output / 'five_spot.pvd', K, flux, pressure)}, for ParaView")
+    written = qt.write(args.output / "five_spot.pvd", K, flux, pressure, compact=n == 3)
+    say(f"Wrote {written}, for ParaView")
 
     k, p, u = top_layer(mesh, K, pressure, flux)
     if COMM.rank == 0:

@@ -16,7 +16,7 @@ WORKDIR /opt/basix_qtilde
 COPY pyproject.toml docker/constraints.txt ./
 COPY scripts/requirements.py scripts/
 RUN python scripts/requirements.py wheels,demos > requirements.txt \
-    && pip install --no-cache-dir --constraint constraints.txt -r requirements.txt h5py
+    && pip install --no-cache-dir --constraint constraints.txt -r requirements.txt
 
 COPY README.md LICENSE ./
 COPY basix_qtilde basix_qtilde

@@ -1,5 +1,6 @@
 """One suite serves any number of ranks. test_mpi.py reruns the tests marked `parallel`."""
 
+import os
 import sys
 import time
 from pathlib import Path
@@ -30,3 +31,36 @@ def pytest_runtest_logreport(report):
         print(f"\nFAILED {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         time.sleep(1)  # lets mpiexec pass the report on
         MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def gmsh():
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        pytest.skip(f"gmsh does not load: {error}")
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh
+    gmsh.finalize()
+
+
+@pytest.fixture
+def without_gmsh(tmp_path_factory, monkeypatch):
+    """As on a machine that lacks OpenGL, in this process and those that it starts."""
+    folder = tmp_path_factory.mktemp("broken")
+    (folder / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open shared object file')")
+    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+    monkeypatch.setitem(sys.modules, "gmsh", None)
+
+
+@pytest.fixture
+def without_vtk(monkeypatch):
+    """As without the extra `files`."""
+    monkeypatch.setitem(sys.modules, "vtkmodules", None)
+
+
+@pytest.fixture(params=["vtk", "meshio"])
+def either_vtk_reader(request):
+    if request.param == "meshio":
+        request.getfixturevalue("without_vtk")

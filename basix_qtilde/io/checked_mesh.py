@@ -2,18 +2,19 @@
 
 import warnings
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from basix_qtilde.io.contents import CUBES, Block, Contents, Indices
+from basix_qtilde.io.coincidence import merged_points, warn_of_walls
+from basix_qtilde.io.contents import CUBES, Block, Contents, Indices, Points
+from basix_qtilde.io.entities import entities_of, facets_and_counts, row_labels
 from basix_qtilde.io.errors import UnusableMeshError
-from basix_qtilde.io.node_order import CELL_TYPES, SERENDIPITY_NODES, geometry_element
+from basix_qtilde.io.groups import facet_groups, one_tag_each
+from basix_qtilde.io.node_order import SERENDIPITY_NODES, geometry_element
 
-_PLURALS = {"tetra": "tetrahedra"}
-_ENTITY_NAMES = ("points", "edges", "faces", "cells")
+_PLURALS = {"tetra": "tetrahedra", "polyhedron": "general polyhedra"}
 
 
 @dataclass
@@ -33,23 +34,38 @@ class CheckedMesh:
     names: dict[str, tuple[int, int]]
 
 
-def checked_mesh(contents: Contents) -> CheckedMesh:
+def checked_mesh(contents: Contents, merge_points: bool | None) -> CheckedMesh:
     """Take the elements of the highest dimension as cells, and all others as carriers of tags."""
     blocks = [block for block in contents.blocks if len(block.nodes)]
     n = max((block.dim for block in blocks), default=0)
     cells = _cells([block for block in blocks if block.dim == n], n)
-    points = np.asarray(contents.points, dtype=np.float64)
+    points, node_sets = np.asarray(contents.points, dtype=np.float64), contents.node_sets
     if cells.min() < 0 or cells.max() >= len(points):
         raise UnusableMeshError("a cell refers to a node that the file does not define")
-    if not np.isfinite(points[cells]).all():
+    used = np.unique(cells)
+    if not np.all(np.abs(points[used]) < 1e100):
         raise UnusableMeshError("a node has a coordinate that is not a finite number")
-    _check_topology(points, cells, n)
 
+    if merge_points or contents.pieces is not None:
+        kept = merged_points(points, cells, n, None if merge_points else contents.pieces)
+
+        def renumbered(nodes: Indices) -> Indices:
+            return np.where((nodes >= 0) & (nodes < len(kept)), kept.take(nodes, mode="clip"), -1)
+
+        cells = _distinct(kept[cells])
+        blocks = [replace(block, nodes=renumbered(block.nodes)) for block in blocks]
+        node_sets = [each._replace(nodes=renumbered(each.nodes)) for each in node_sets]
+    boundary = _checked_boundary(points, cells, n)
+    if merge_points is not False:
+        warn_of_walls(points, boundary)
+
+    names = dict(contents.names)
+    blocks += facet_groups(node_sets, boundary, blocks, names)
     tags = {}
     for dim in range(n + 1):
         tagged = [b for b in blocks if b.shape == CUBES[dim] and b.tags is not None]
         if tagged:
-            tags[dim] = _tags(tagged, _entities(cells, n, dim), contents.names)
+            tags[dim] = one_tag_each(tagged, entities_of(cells, n, dim), names)
 
     if cells.shape[1] == SERENDIPITY_NODES[n]:
         points, cells = _complete_serendipity(points, cells, n)
@@ -61,7 +77,7 @@ def checked_mesh(contents: Contents) -> CheckedMesh:
             dim: (np.searchsorted(used, vertices), values)
             for dim, (vertices, values) in tags.items()
         },
-        contents.names,
+        names,
     )
 
 
@@ -95,74 +111,22 @@ def _cells(blocks: list[Block], n: int) -> Indices:
 
 def _distinct(cells: Indices) -> Indices:
     """A cell is listed once for each group that it is in."""
-    _, first = np.unique(_labels(cells), return_index=True)
+    _, first = np.unique(row_labels(cells), return_index=True)
     return cells[np.sort(first)]
 
 
-def _labels(vertices: Indices) -> Indices:
-    """Numbers from zero that are equal for rows with the same vertices in any order."""
-    rows = np.sort(vertices, axis=1)
-    order = np.lexsort(rows.T)
-    labels = np.zeros(len(rows), dtype=np.int64)
-    labels[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
-    return labels
-
-
-def _entities(cells: Indices, n: int, dim: int) -> Indices:
-    """The vertices of each cell's sub-entities of one dimension: shape (entities, 2^dim)."""
-    local = basix.topology(basix.CellType[CELL_TYPES[n].name])[dim]
-    return cells[:, local].reshape(-1, 2**dim)
-
-
-def _check_topology(points: NDArray[np.float64], cells: Indices, n: int) -> None:
+def _checked_boundary(points: Points, cells: Indices, n: int) -> Indices:
+    """The vertices of the boundary facets, if the cells make a mesh."""
     vertices = cells[:, : 2**n]
     collapsed = (np.diff(np.sort(vertices, axis=1), axis=1) == 0).any(axis=1)
     if collapsed.any():
         where = points[vertices[collapsed][0]].mean(axis=0).round(6).tolist()
         raise UnusableMeshError(f"{collapsed.sum()} cells repeat a vertex, the first near {where}")
-    facets = _entities(cells, n, n - 1)
-    labels = _labels(facets)
-    crowded = np.bincount(labels)[labels] > 2
-    if crowded.any():
-        where = points[facets[crowded][0]].mean(axis=0).round(6).tolist()
+    facets, neighbours = facets_and_counts(cells, n)
+    if np.any(neighbours > 2):
+        where = points[facets[neighbours > 2][0]].mean(axis=0).round(6).tolist()
         raise UnusableMeshError(f"more than two cells share the facet near {where}")
-
-
-def _tags(
-    blocks: list[Block], entities: Indices, names: dict[str, tuple[int, int]]
-) -> tuple[Indices, NDArray[np.int32]]:
-    """One tag for each of the mesh's entities that the blocks list."""
-    dim = blocks[0].dim
-    vertices = np.concatenate([block.nodes[:, : 2**dim] for block in blocks])
-    values = np.concatenate([block.tags for block in blocks if block.tags is not None])
-    if np.any(values != values.astype(np.int32)):
-        raise UnusableMeshError("a tag does not fit in 32 bits")
-
-    entities = entities[np.isin(entities, vertices).all(axis=1)]
-    labels, known = np.split(_labels(np.concatenate([vertices, entities])), [len(vertices)])
-    found = np.isin(labels, known)
-    if not found.all():
-        warnings.warn(
-            f"{np.count_nonzero(~found)} {_ENTITY_NAMES[dim]} with tags"
-            f" {np.unique(values[~found]).tolist()} belong to no cell and were left out",
-            stacklevel=1,
-        )
-    vertices, values, labels = vertices[found], values[found], labels[found]
-
-    # MeshTags hold one value an entity: that of the most specific group, "inlet" before "all".
-    _, group, sizes = np.unique(values, return_inverse=True, return_counts=True)
-    order = np.lexsort((values, sizes[group], labels))
-    _, first, entity = np.unique(labels[order], return_index=True, return_inverse=True)
-    kept = order[first]
-    overruled = np.unique(values[order][values[order] != values[kept][entity]]).tolist()
-    if overruled:
-        named = {tag: name for name, (group_dim, tag) in names.items() if group_dim == dim}
-        warnings.warn(
-            f"the groups {[named.get(tag, tag) for tag in overruled]} of dimension {dim} overlap"
-            " others; where they do, the tag is that of the smallest group",
-            stacklevel=1,
-        )
-    return vertices[kept], values[kept].astype(np.int32)
+    return facets[neighbours == 1]
 
 
 def _complete_serendipity(
@@ -176,7 +140,7 @@ def _complete_serendipity(
         local = np.sort(closures[dim], axis=1)[:, : vertex_count + edge_count]
         nodes = cells[:, local].reshape(-1, local.shape[1])
         _, first, entity = np.unique(
-            _labels(nodes[:, :vertex_count]), return_index=True, return_inverse=True
+            row_labels(nodes[:, :vertex_count]), return_index=True, return_inverse=True
         )
         # The serendipity shape functions at the centre.
         weights = np.repeat([-1 / 4, 2 ** (1 - dim)], [vertex_count, edge_count])

@@ -1,11 +1,9 @@
 """What a mesh file holds, in the same form for every format."""
 
-import codecs
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import meshio
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,13 +11,15 @@ from basix_qtilde.io.errors import UnusableMeshError
 from basix_qtilde.io.node_order import vtk_order
 
 Indices = NDArray[np.int64]
+Points = NDArray[np.float64]
+Names = dict[str, tuple[int, int]]
 
 CUBES = ("vertex", "line", "quad", "hexahedron")
-_VTK_LAGRANGE_TYPES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
-_TAG_ARRAYS = (
-    *("gmsh:physical", "cellentityids", "material", "materialid", "materialids", "materials"),
-    *("region", "regionid", "subdomain", "subdomains", "cell_tags", "tags", "medit:ref"),
-)
+DIMENSIONS = {
+    **{shape: dim for dim, shape in enumerate(CUBES)},
+    **dict.fromkeys(("triangle", "polygon"), 2),
+    **dict.fromkeys(("tetra", "wedge", "pyramid", "polyhedron"), 3),
+}
 
 
 @dataclass
@@ -27,81 +27,87 @@ class Block:
     """Elements of one type, of any dimension.
 
     Attributes:
-        shape: meshio's name without the node count: "line", "quad", "triangle" and so on.
+        shape: A key of `DIMENSIONS`.
         nodes: Shape (elements, nodes); in Basix's order for quadrilaterals and hexahedra.
         tags: One for each element, or None. An element in several groups is listed once for each.
+        yields: Whether these tags give way to those of any block that does not.
     """
 
     shape: str
-    dim: int
     nodes: Indices
     tags: Indices | None = None
+    yields: bool = False
+
+    @property
+    def dim(self) -> int:
+        return DIMENSIONS[self.shape]
+
+    def group(self, members: NDArray | slice, tag: int, yields: bool = False) -> "Block":
+        """Some of the elements, with one tag."""
+        nodes = self.nodes[members]
+        return Block(self.shape, nodes, np.full(len(nodes), tag), yields)
+
+
+class NodeSet(NamedTuple):
+    """Nodes that stand for the boundary facets which they cover, and the tag that they prefer."""
+
+    name: str
+    nodes: Indices
+    tag: int | None = None
 
 
 @dataclass
 class Contents:
-    """Points, elements, and the (dimension, tag) of each named group."""
+    """Points, elements and groups.
 
-    points: NDArray[np.float64]
+    Attributes:
+        names: The (dimension, tag) of each named group.
+        pieces: In a partitioned file, the piece of each point. Pieces repeat the points they share.
+    """
+
+    points: Points
     blocks: list[Block]
-    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    names: Names = field(default_factory=dict)
+    node_sets: list[NodeSet] = field(default_factory=list)
+    pieces: Indices | None = None
 
 
-def block_from_meshio(cells: meshio.CellBlock, tags: Indices | None = None) -> Block:
-    """Convert elements whose nodes are in VTK's order."""
-    shape = cells.type.removeprefix("VTK_LAGRANGE_").lower().rstrip("0123456789")
-    shape = _VTK_LAGRANGE_TYPES.get(shape, shape)
-    if shape == "polyhedron":
-        raise UnusableMeshError("it has general polyhedra, and the elements need hexahedra")
-    nodes = np.asarray(cells.data, dtype=np.int64)
+def block_of(
+    shape: str, nodes: NDArray, order: Callable[[int, int], NDArray[np.intp]] = vtk_order
+) -> Block:
+    """Elements whose nodes are in the order of a file."""
+    nodes = np.asarray(nodes, dtype=np.int64)
     if shape in CUBES[2:] and len(nodes):
-        nodes = nodes[:, vtk_order(cells.dim, nodes.shape[1])]
-    return Block(shape, cells.dim, nodes, tags)
+        nodes = nodes[:, order(DIMENSIONS[shape], nodes.shape[1])]
+    return Block(shape, nodes)
 
 
-def blocks_tagged_by_array(mesh: meshio.Mesh, tag_array: str | None) -> Iterator[Block]:
-    """The elements of a format that has no groups, tagged by one of its cell arrays."""
-    name = tag_array or _guess_tag_array(mesh)
-    arrays: Sequence = mesh.cell_data.get(name, [None] * len(mesh.cells))
-    for cells, values in zip(mesh.cells, arrays, strict=True):
-        if values is not None and not _holds_tags(values):
-            raise UnusableMeshError(
-                f"the cell array '{name}' does not hold one integer for each cell"
-            )
-        yield block_from_meshio(cells, None if values is None else values.ravel().astype(np.int64))
+def shape_of(meshio_type: str) -> str:
+    """The shape of what meshio calls "quad9" or "VTK_LAGRANGE_CURVE"."""
+    shape = meshio_type.removeprefix("VTK_LAGRANGE_").lower().rstrip("0123456789")
+    shape = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(shape, shape)
+    if shape not in DIMENSIONS:
+        raise UnusableMeshError(f"it has cells of type {meshio_type}, which are not supported")
+    return shape
 
 
-def _holds_tags(values: NDArray) -> bool:
-    return values.size == len(values) and bool(np.all(values == np.round(values)))
+def add_name(names: Names, name: str, dim: int, tag: int) -> None:
+    """Name a group. If another has the name, this one gets its dimension and tag after it."""
+    if names.get(name, (dim, tag)) != (dim, tag):
+        name = f"{name} ({dim}, {tag})"
+    names[name] = (dim, tag)
 
 
-def _guess_tag_array(mesh: meshio.Mesh) -> str | None:
-    usable = [name for name, arrays in mesh.cell_data.items() if all(map(_holds_tags, arrays))]
-    customary = [name for name in usable if name.lower() in _TAG_ARRAYS]
-    integers = [
-        name
-        for name in usable
-        if mesh.cell_data[name][0].dtype.kind in "iu" and not name.startswith(("vtk", "gmsh:"))
+def joined(parts: list[Contents]) -> Contents:
+    """The pieces of a partitioned mesh as one."""
+    if len(parts) == 1:
+        return parts[0]
+    sizes = [len(part.points) for part in parts]
+    blocks = [
+        Block(block.shape, np.where(inside, block.nodes + start, -1), block.tags)
+        for part, start in zip(parts, np.cumsum([0, *sizes]), strict=False)
+        for block in part.blocks
+        for inside in [(block.nodes >= 0) & (block.nodes < len(part.points))]
     ]
-    candidates = customary or integers
-    if len(candidates) > 1:
-        warnings.warn(f"no tags were read; choose tag_array from {candidates}", stacklevel=1)
-    return candidates[0] if len(candidates) == 1 else None
-
-
-def plain_text(data: bytes) -> str:
-    """Decode a text file as editors and Windows save it, with no blanks around its lines."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16")
-    elif data[:8].count(0) == 4:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            warnings.warn("the text is not UTF-8, so names were read as Windows-1252", stacklevel=1)
-            text = data.decode("cp1252", errors="replace")
-    lines = text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    return "\n".join(line.strip() for line in lines).strip() + "\n"
+    points = np.concatenate([part.points for part in parts])
+    return Contents(points, blocks, pieces=np.repeat(np.arange(len(parts)), sizes))

@@ -3,6 +3,9 @@
 Each function gives a permutation `order` such that `file_nodes[order]` is in Basix's order.
 """
 
+import functools
+from collections.abc import Callable
+
 import basix
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
@@ -13,6 +16,7 @@ from basix_qtilde.io.errors import UnusableMeshError
 
 CELL_TYPES = (CellType.point, CellType.interval, CellType.quadrilateral, CellType.hexahedron)
 SERENDIPITY_NODES = {2: 8, 3: 20}
+_HIGHEST_DEGREE = 20  # equally spaced nodes lose most of their digits by then
 
 # Vertices, edges and faces as section "Node ordering" of Gmsh's manual numbers them.
 _GMSH_VERTICES = np.array(
@@ -39,7 +43,7 @@ def geometry_element(dim: int, degree: int) -> basix.finite_element.FiniteElemen
 def degree_of(dim: int, node_count: int) -> int:
     """The degree of a tensor-product cell with this many nodes."""
     degree = round(node_count ** (1 / dim)) - 1
-    if degree < 1 or (degree + 1) ** dim != node_count:
+    if not 1 <= degree <= _HIGHEST_DEGREE or (degree + 1) ** dim != node_count:
         raise UnusableMeshError(
             f"a {CELL_TYPES[dim].name} with {node_count} nodes is not supported"
         )
@@ -47,7 +51,7 @@ def degree_of(dim: int, node_count: int) -> int:
 
 
 def vtk_order(dim: int, node_count: int) -> NDArray[np.intp]:
-    """The order of VTK 9, which XDMF, Abaqus and meshio share."""
+    """The order of VTK 9, which XDMF and meshio share."""
     # A serendipity cell is a quadratic one without its last nodes, the centres.
     degree = 2 if node_count == SERENDIPITY_NODES[dim] else degree_of(dim, node_count)
     return np.array(cell_perm_vtk(CELL_TYPES[dim], (degree + 1) ** dim), dtype=np.intp)[:node_count]
@@ -64,10 +68,35 @@ def old_vtk_order(dim: int, degree: int) -> NDArray[np.intp]:
     return order
 
 
-def gmsh_order(dim: int, degree: int) -> NDArray[np.intp]:
+@functools.cache
+def gmsh_order(dim: int, node_count: int) -> NDArray[np.intp]:
     """Gmsh's order at any degree. DOLFINx's own table stops at three."""
-    position = {tuple(node): index for index, node in enumerate(_gmsh_lattice(dim, degree))}
-    nodes = np.rint(degree * np.asarray(geometry_element(dim, degree).points)).astype(int)
+    degree = 2 if node_count == SERENDIPITY_NODES[dim] else degree_of(dim, node_count)
+    return _order_of(_gmsh_lattice(dim, degree)[:node_count], degree)
+
+
+def listed_order(hexahedron: str) -> Callable[[int, int], NDArray[np.intp]]:
+    """The order of a format whose hexahedron has these 27 nodes, as "xyz" in half steps.
+
+    Its hexahedra of 8 and 20 nodes are the start of the list, and its quadrilaterals are VTK's.
+    """
+    lattice = np.array([[int(digit) for digit in node] for node in hexahedron.split()])
+
+    def order(dim: int, node_count: int) -> NDArray[np.intp]:
+        if dim == 2:
+            return vtk_order(dim, node_count)
+        if node_count not in (8, 20, 27):
+            raise UnusableMeshError(f"a hexahedron with {node_count} nodes is not supported")
+        return _order_of(lattice[:node_count], 2)
+
+    return order
+
+
+def _order_of(lattice: NDArray[np.int64], degree: int) -> NDArray[np.intp]:
+    """From the integer coordinates of a file's nodes."""
+    position = {tuple(node): index for index, node in enumerate(lattice)}
+    points = np.asarray(geometry_element(lattice.shape[1], degree).points)
+    nodes = np.rint(degree * points[: len(lattice)]).astype(int)
     return np.array([position[tuple(node)] for node in nodes])
 
 

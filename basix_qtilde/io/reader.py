@@ -16,16 +16,29 @@ from dolfinx.mesh import GhostMode
 
 from basix_qtilde.io.checked_mesh import CheckedMesh, checked_mesh
 from basix_qtilde.io.contents import Contents
-from basix_qtilde.io.errors import UnusableMeshError
-from basix_qtilde.io.formats.abaqus_files import read_abaqus
-from basix_qtilde.io.formats.gmsh_files import read_gmsh
-from basix_qtilde.io.formats.vtk_files import read_vtk, read_vtu
-from basix_qtilde.io.formats.xdmf_files import read_xdmf
+from basix_qtilde.io.errors import DamagedError, UnusableMeshError, summary
+from basix_qtilde.io.formats.abaqus.deck import read_inp
+from basix_qtilde.io.formats.exodus import read_exodus
+from basix_qtilde.io.formats.gmsh.msh_files import read_gmsh
+from basix_qtilde.io.formats.med import read_med
+from basix_qtilde.io.formats.ucd import read_ucd
+from basix_qtilde.io.formats.vtk.vtk_files import read_vtk
+from basix_qtilde.io.formats.xdmf.grids import read_xdmf
 from basix_qtilde.io.node_order import degree_of, geometry_element
 from basix_qtilde.parallel.collective import together
 
-_READERS_WITH_ARRAYS = {".vtk": read_vtk, ".vtu": read_vtu, ".xdmf": read_xdmf, ".xmf": read_xdmf}
-_GMSH_SUFFIXES = (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41")
+_READERS_WITH_ARRAYS = {
+    **dict.fromkeys((".vtk", ".vtu", ".vts", ".vtr", ".vti", ".vtp"), read_vtk),
+    **dict.fromkeys((".pvtu", ".pvts", ".pvtr", ".pvti"), read_vtk),
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+}
+_READERS_WITH_GROUPS = {
+    **dict.fromkeys((".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41"), read_gmsh),
+    **dict.fromkeys((".exo", ".e", ".ex2", ".exii", ".g", ".gen"), read_exodus),
+    **dict.fromkeys((".med", ".rmed", ".mmed"), read_med),
+    **dict.fromkeys((".ucd", ".avs"), read_ucd),
+    ".inp": read_inp,
+}
 
 
 def read_mesh(
@@ -34,36 +47,41 @@ def read_mesh(
     *,
     ghost_mode: GhostMode = GhostMode.shared_facet,
     tag_array: str | None = None,
+    merge_points: bool | None = None,
 ) -> MeshData:
     """Read a mesh of quadrilaterals or hexahedra, with its tags and group names. Collective.
 
     Args:
-        path: A Gmsh (.msh), Abaqus (.inp), VTK (.vtk, .vtu) or XDMF file, which rank 0 reads.
+        path: A Gmsh, Abaqus, Exodus, MED, AVS UCD, VTK or XDMF file, which rank 0 reads.
         comm: The ranks to spread the mesh over.
         ghost_mode: Whether a rank also holds the cells next to its own.
         tag_array: The cell array that holds the tags of a VTK or XDMF file, where it has several.
+        merge_points: True joins points that coincide. False keeps the walls between cells that
+            touch without sharing their points. By default they are kept, with a warning.
 
     Returns:
         The mesh, its tags (None for a dimension that has none) and its named groups.
 
     Raises:
         OSError: The file cannot be opened.
-        ValueError: It is damaged, or holds another kind of mesh.
-        ImportError: It needs gmsh or h5py, and that is missing.
+        ValueError: It is damaged, too large, or holds another kind of mesh.
+        ImportError: It needs vtk, h5py or gmsh, and that is missing.
     """
     path = Path(path).expanduser()
     whole = None
     notes: list[str] = []
     with together(comm):
         if comm.rank == 0:
-            whole, notes = _load(path, tag_array)
+            whole, notes = _load(path, tag_array, merge_points)
     # Warned on every rank, since a filter may turn a warning into an error.
     for note in comm.bcast(notes):
         warnings.warn(f"{path}: {note}.", stacklevel=2)
     return _distribute(whole, comm, ghost_mode)
 
 
-def _load(path: Path, tag_array: str | None) -> tuple[CheckedMesh, list[str]]:
+def _load(
+    path: Path, tag_array: str | None, merge_points: bool | None
+) -> tuple[CheckedMesh, list[str]]:
     """The mesh and the warnings about it, or an error that names the file."""
     with path.open("rb") as stream:
         if not stream.read(1):
@@ -72,7 +90,7 @@ def _load(path: Path, tag_array: str | None) -> tuple[CheckedMesh, list[str]]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
-            mesh = checked_mesh(_contents(path, tag_array))
+            mesh = checked_mesh(_contents(path, tag_array), merge_points)
     except ImportError as error:
         raise ImportError(f"Cannot read {path}: {error}.") from error
     except Exception as error:
@@ -84,8 +102,9 @@ def _cause(error: Exception) -> str:
     """Our own explanation, or what a library tripped over."""
     if isinstance(error, UnusableMeshError | OSError):
         return str(error)
-    detail = f"{type(error).__name__}: {error}".removesuffix(": ")
-    return f"it is truncated or damaged ({detail})"
+    if isinstance(error, MemoryError):
+        return "it needs more memory than there is"
+    return str(DamagedError(summary(error)))
 
 
 def _contents(path: Path, tag_array: str | None) -> Contents:
@@ -93,15 +112,16 @@ def _contents(path: Path, tag_array: str | None) -> Contents:
     with tempfile.TemporaryDirectory() as scratch:
         if suffix in _READERS_WITH_ARRAYS:
             return _READERS_WITH_ARRAYS[suffix](path, Path(scratch), tag_array)
-        if tag_array is not None:
-            raise UnusableMeshError("tag_array applies to VTK and XDMF files only")
-        if suffix in _GMSH_SUFFIXES:
-            return read_gmsh(path, Path(scratch))
-    if suffix == ".inp":
-        return read_abaqus(path)
+        if suffix in _READERS_WITH_GROUPS:
+            if tag_array is not None:
+                raise UnusableMeshError("tag_array applies to VTK and XDMF files only")
+            return _READERS_WITH_GROUPS[suffix](path, Path(scratch))
     if suffix == ".geo":
         raise UnusableMeshError(f"it is a Gmsh script; mesh it first, with `gmsh -3 {path.name}`")
-    raise UnusableMeshError("its name must end in .msh, .inp, .vtk, .vtu or .xdmf")
+    raise UnusableMeshError(
+        "its name must end in .msh, .inp, .exo, .med, .ucd, .xdmf, .vtk, .vtu, .pvtu, .vts, .vtr"
+        " or .vti"
+    )
 
 
 def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode) -> MeshData:

@@ -1,14 +1,11 @@
 """Mesh files are read as people save them, or refused with the file's name and the cause."""
 
-import itertools
-import os
 import pickle
 import subprocess
 import sys
 
 from mpi4py import MPI
 
-import basix
 import dolfinx
 import meshio
 import numpy as np
@@ -16,156 +13,20 @@ import pytest
 from dolfinx.mesh import CellType, GhostMode
 
 from basix_qtilde.io import read_mesh, write
+from mesh_files import (
+    CUBE,
+    MSH22,
+    RECTANGLES,
+    assert_is_the_box,
+    assert_is_the_rectangle,
+    mesh_box,
+    midpoints,
+    read,
+    saved,
+    volumes,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-# The rectangle (0, 2) × (0, 1) in two cells, one of them clockwise, and a node that none uses.
-MSH22 = """$MeshFormat
-2.2 0 8
-$EndMeshFormat
-$PhysicalNames
-3
-1 7 "entrée gauche"
-2 3 "sand"
-2 4 "clay"
-$EndPhysicalNames
-$Nodes
-7
-5 9 9 9
-10 0 0 0
-20 1 0 0
-30 2 0 0
-40 0 1 0
-50 1 1 0
-60 2 1 0
-$EndNodes
-$Elements
-3
-1 1 2 7 1 10 40
-2 3 2 3 1 10 20 50 40
-3 3 2 4 2 20 50 60 30
-$EndElements
-"""
-ABAQUS = """*Heading
-*Part, name=Plate
-*Node
-5, 9., 9.
-10, 0., 0.
-20, 1., 0.
-30, 2., 0.
-** A comment among the data
-*Node
-40, 0., 1.
-50, 1., 1.
-60, 2., 1.
-*Element, type=dc2d4
-1, 10, 20, 50, 40
-*Element, type=CPE4R, elset=clay
-** Another
-2, 20, 50, 60, 30
-*End Part
-*Elset, elset=_side, internal, generate
-1, 1, 1
-*Surface, type=ELEMENT, name="entrée gauche"
-_SIDE, S4
-*Elset, elset=sand
-_side
-"""
-RECTANGLES = {"plate.msh": MSH22, "plate.inp": ABAQUS}
-CUBE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
-
-
-def saved(folder, name, content):
-    path = folder / name
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
-
-
-def read(path, **options):
-    return read_mesh(path, MPI.COMM_SELF, **options)
-
-
-def volumes(mesh):
-    """Each owned cell's signed volume."""
-    n = mesh.topology.dim
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    points, weights = basix.make_quadrature(mesh.basix_cell(), n * element.degree)
-    gradients = element.tabulate(1, points)[1:, :, :, 0]
-    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(n).size_local]
-    jacobians = np.einsum("jqa,cai->cqij", gradients, mesh.geometry.x[cells, :n])
-    return np.linalg.det(jacobians) @ weights
-
-
-def midpoints(data, group):
-    """The midpoints of the entities of a named group or a (dimension, tag), from all ranks."""
-    dim, tag = data.physical_groups.get(group, group)
-    mesh = data.mesh
-    entities = data[1 + mesh.topology.dim - dim].find(tag)
-    entities = entities[entities < mesh.topology.index_map(dim).size_local]
-    local = dolfinx.mesh.compute_midpoints(mesh, dim, entities)[:, : mesh.topology.dim]
-    return sorted(np.concatenate(mesh.comm.allgather(local)).round(9).tolist())
-
-
-def assert_is_the_rectangle(data):
-    assert data.mesh.geometry.dim == 2
-    assert data.mesh.geometry.index_map().size_global == 6
-    assert data.mesh.comm.allreduce(np.abs(volumes(data.mesh)).sum()) == pytest.approx(2)
-    assert {name: midpoints(data, name) for name in data.physical_groups} == {
-        "entrée gauche": [[0, 0.5]],
-        "sand": [[0.5, 0.5]],
-        "clay": [[1.5, 0.5]],
-    }
-
-
-@pytest.fixture
-def gmsh():
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        pytest.skip(f"gmsh does not load: {error}")
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
-@pytest.fixture
-def without_gmsh(tmp_path_factory, monkeypatch):
-    """As on a machine that lacks OpenGL, in this process and those that it starts."""
-    folder = tmp_path_factory.mktemp("broken")
-    saved(folder, "gmsh.py", "raise OSError('libGLU.so.1: cannot open shared object file')")
-    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
-    monkeypatch.setitem(sys.modules, "gmsh", None)
-
-
-def mesh_box(gmsh, n, degree=1, **options):
-    """The unit square or cube with two cells a direction, whose side x = 0 is "left"."""
-    if n == 2:
-        gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
-    else:
-        gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
-    gmsh.model.occ.synchronize()
-    ((_, left),) = gmsh.model.getEntitiesInBoundingBox(-1, -1, -1, 0.1, 2, 2, n - 1)
-    gmsh.model.addPhysicalGroup(n - 1, [left], 7, "left")
-    if not options.get("SaveAll"):
-        gmsh.model.addPhysicalGroup(n, [1], 3, "body")
-    for _, curve in gmsh.model.getEntities(1):
-        gmsh.model.mesh.setTransfiniteCurve(curve, 3)
-    for _, surface in gmsh.model.getEntities(2):
-        gmsh.model.mesh.setTransfiniteSurface(surface)
-        gmsh.model.mesh.setRecombine(2, surface)
-    if n == 3:
-        gmsh.model.mesh.setTransfiniteVolume(1)
-    for name, value in options.items():
-        gmsh.option.setNumber(f"Mesh.{name}", value)
-    gmsh.model.mesh.generate(n)
-    gmsh.model.mesh.setOrder(degree)
-
-
-def assert_is_the_box(data, n, left="left"):
-    np.testing.assert_allclose(np.abs(volumes(data.mesh)), np.full(2**n, 0.5**n))
-    centres = itertools.product([0.25, 0.75], repeat=n - 1)
-    assert midpoints(data, left) == [[0, *centre] for centre in centres]
 
 
 @pytest.mark.parallel
@@ -261,7 +122,7 @@ def test_overlapping_groups_give_the_smaller_one_and_a_warning(tmp_path, gmsh, v
 
 
 @pytest.mark.parametrize("kind", ["parametric", "partitioned"])
-def test_gmsh_reads_what_meshio_cannot_and_runs_no_option_file(tmp_path, gmsh, kind):
+def test_rarer_gmsh_files_are_read_and_no_option_file_is_run(tmp_path, gmsh, kind):
     mesh_box(gmsh, 2, SaveParametric=kind == "parametric", SaveAll=1)
     if kind == "partitioned":
         gmsh.model.mesh.partition(2)
@@ -280,7 +141,7 @@ def test_gmsh_version_1(tmp_path, gmsh):
 
 
 def test_a_file_that_needs_gmsh_says_so(tmp_path, gmsh, without_gmsh):
-    mesh_box(gmsh, 2, SaveParametric=1)
+    mesh_box(gmsh, 2, MshFileVersion=1)
     gmsh.write(str(tmp_path / "box.msh"))
     with pytest.raises(ImportError, match=r"box\.msh.*libGLU.*Install gmsh"):
         read(tmp_path / "box.msh")
@@ -348,7 +209,7 @@ def test_the_array_of_tags_is_found_or_chosen(tmp_path, suffix):
         read(path, tag_array="lair")
 
 
-def test_binary_vtk_with_the_type_names_that_paraview_writes(tmp_path):
+def test_binary_vtk_with_the_type_names_that_paraview_writes(tmp_path, either_vtk_reader):
     rock = {"rock": [np.array([4], np.int32)]}
     path = tmp_path / "cube.vtk"
     meshio.Mesh(np.array(CUBE, float), {"hexahedron": [range(8)]}, cell_data=rock).write(path)
@@ -358,11 +219,11 @@ def test_binary_vtk_with_the_type_names_that_paraview_writes(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["vtk", "vtu"])
-def test_vtk_cells_of_an_unknown_type_are_not_dropped_silently(tmp_path, suffix):
+def test_vtk_cells_of_an_unknown_type_are_not_dropped_silently(tmp_path, suffix, either_vtk_reader):
     path = tmp_path / f"cubes.{suffix}"
     meshio.Mesh(np.array(CUBE, float), {"hexahedron": [range(8)] * 2}).write(path, binary=False)
-    path.write_text(path.read_text().replace("12\n12", "12\n11"))
-    with pytest.raises(ValueError, match="VTK type 11"):
+    path.write_text(path.read_text().replace("12\n12", "12\n79"))
+    with pytest.raises(ValueError, match=r"type 79|BEZIER"):
         read(path)
 
 
@@ -383,7 +244,7 @@ def test_xdmf_from_dolfinx_with_its_tags(tmp_path, gmsh, n, degree, encoding):
     assert data.cell_tags.values.tolist() == [3] * 2**n
 
 
-def test_lagrange_hexahedra_in_the_old_and_the_new_order(tmp_path):
+def test_lagrange_hexahedra_in_the_old_and_the_new_order(tmp_path, either_vtk_reader):
     mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, CellType.hexahedron)
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 2)))
     with dolfinx.io.VTKFile(MPI.COMM_SELF, tmp_path / "new.pvd", "w") as file:
@@ -413,15 +274,24 @@ def test_a_tagged_line_that_is_no_edge_is_left_out_with_a_warning(tmp_path):
     [
         ("plate.msh", "3 3 2 4 2 20 50 60 30", "3 2 2 4 2 20 50 60", "1 triangles.*RecombineAll"),
         ("plate.msh", "3 3 2 4 2", "3 4 2 4 2", "1 tetrahedra.*SubdivisionAlgorithm = 2"),
-        ("plate.msh", "$Elements\n3", "$Elements\n1", "no quadrilaterals.*physical groups"),
+        (
+            "plate.msh",
+            MSH22.partition("$Elements")[2],
+            "\n0\n$EndElements",
+            "no quad.*physical groups",
+        ),
+        ("plate.msh", "$Elements\n3", "$Elements\n2", "more elements than it announces"),
+        ("plate.msh", "3 3 2 4 2", "3 39 2 4 2", "Gmsh type 39, which are not supported"),
         ("plate.msh", "60 2 1 0", "60 2 1 1", "surface in space"),
         ("plate.msh", "60 2 1 0", "60 2 nan 0", "not a finite number"),
         ("plate.msh", "50 60 30", "50 59 30", "node that the file does not define"),
         ("plate.msh", "50 60 30", "50 60 60", "repeat a vertex"),
         ("plate.msh", "1 1 2 7 1 10 40", "1 3 2 3 1 20 50 5 30", "more than two cells"),
         ("plate.msh", MSH22, "", "empty"),
-        ("plate.inp", "*End Part", "*End Part\n*Part, name=B\n*End Part", "several parts"),
-        ("plate.inp", "*End Part", "*End Part\n*Instance, name=A\n1., 0., 0.", "moved instance"),
+        ("plate.inp", "*End Part", "*End Part\n*Instance, part=B", "part 'B' that it lacks"),
+        ("plate.inp", "*End Part", "*Include, input=plate.inp\n*End Part", "includes itself"),
+        ("plate.inp", "60, 2., 1.", "60, <width>, 1.", "parameters such as <width>"),
+        ("plate.inp", "50, 60, 30", "50, 60", "element 2 has fewer than 4 nodes"),
         ("plate.inp", "*End Part", "*Elgen\n1, 2\n*End Part", "ELGEN is not supported"),
         ("plate.inp", "type=dc2d4", "type=CPS3\n7, 10, 20, 50\n*Element, type=CPS4", "1 triangles"),
     ],

@@ -1,5 +1,8 @@
 """Fields written for ParaView hold the functions' values, at their full degree."""
 
+import pickle
+import subprocess
+import sys
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -9,11 +12,14 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import CellType
 
+import meshes
 from basix_qtilde.elements import element, trimmed_element
 from basix_qtilde.io import read_mesh, write
+from basix_qtilde.io.output.vtu import VtuFile
 
 # A triquadratic Lagrange cell as VTK reads it from a file of version 0.1, in half steps.
 VTK_HEXAHEDRON = (
@@ -155,3 +161,146 @@ def test_bad_arguments_are_refused(tmp_path):
     with pytest.raises(TypeError, match="Product"):
         write(tmp_path / "u.pvd", 2 * u)
     assert not list(tmp_path.iterdir())
+
+
+def opened_by_vtk(path):
+    """The point or cell arrays of a .vtu or .pvtu file, by name."""
+    script = """
+import pickle, sys
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+reader = vtkXMLGenericDataObjectReader()
+reader.SetFileName(sys.argv[1])
+reader.Update()
+parts = reader.GetOutput().GetPointData(), reader.GetOutput().GetCellData()
+arrays = [data.GetArray(i) for data in parts for i in range(data.GetNumberOfArrays())]
+pickle.dump({each.GetName(): vtk_to_numpy(each) for each in arrays}, sys.stdout.buffer)
+"""
+    result = subprocess.run([sys.executable, "-c", script, path], capture_output=True, check=True)
+    assert not result.stderr
+    return pickle.loads(result.stdout)
+
+
+@pytest.mark.parametrize("compact", [False, True])
+def test_vtk_opens_the_file_whatever_the_names(tmp_path, compact):
+    names = {
+        **{"": "f", " ": " ", "a\tb": "a\tb", "a\nb": "a\nb", "a b": "a b", "a\r": "a\r"},
+        **{'<&">_': '<&">_', "\x01": "\ufffd", "\0": "\ufffd_2", "vtkGhostType": "vtkGhostType_2"},
+        **{"σ😀": "σ😀", "Points": "Points", "<AppendedData": "<AppendedData"},
+    }
+    space = fem.functionspace(box(2), ("DG", 0))
+    functions = [fem.Function(space) for _ in names]
+    for index, (function, name) in enumerate(zip(functions, names, strict=True)):
+        function.name, function.x.array[:] = name, index
+    write(tmp_path / "u.pvd", *functions, compact=compact)
+    for path in (
+        write(tmp_path / "u.vtu", *functions, compact=compact),
+        tmp_path / "u_pieces/000000.pvtu",
+    ):
+        found = {
+            name: np.unique(values.round(12)).tolist()
+            for name, values in opened_by_vtk(path).items()
+        }
+        assert found == {name: [index] for index, name in enumerate(names.values())}
+
+
+def random_functions(mesh):
+    cell, n = mesh.basix_cell(), mesh.topology.dim
+    spaces = [element(cell, k, 2) for k in range(n + 1)] + [trimmed_element(cell, n, 2)]
+    spaces += [
+        ("RT", 2),
+        ("Lagrange", 3, (n,)),
+        basix.ufl.element("DG", cell, 1, shape=(n, n), symmetry=True),
+    ]
+    pair = basix.ufl.mixed_element([spaces[1], basix.ufl.element("Lagrange", cell, 1, shape=(n,))])
+    functions = [fem.Function(fem.functionspace(mesh, space)) for space in [*spaces, pair]]
+    for function in functions:
+        function.x.array[:] = np.random.default_rng(1).normal(size=function.x.array.size)
+        function.x.scatter_forward()
+    return [*functions[:-1], *functions[-1].split()]
+
+
+def padded(values, n):
+    if n == 2 and values.ndim > 1:
+        values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
+    return values.reshape(len(values), -1)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_values_on_rough_and_mirrored_cells_are_those_of_dolfinx(tmp_path, n):
+    mesh = meshes.scrambled_mesh(n, 2, meshes.rough(2), comm=MPI.COMM_SELF)
+    functions = random_functions(mesh)
+    grid = meshio.read(write(tmp_path / "u.vtu", *functions))
+    cells = np.repeat(np.arange(2**n), grid.cells[0].data.shape[1])
+    for function, values in zip(functions, grid.point_data.values(), strict=True):
+        expected = fem.Expression(function, reference_points(mesh, grid)).eval(
+            mesh, np.unique(cells)
+        )
+        expected = padded(expected.reshape(len(cells), *function.ufl_shape), n)
+        np.testing.assert_allclose(values.reshape(expected.shape), expected, atol=1e-6)
+
+
+def reference_points(mesh, grid):
+    """Those of the file's first cell, by DOLFINx's inverse of its map."""
+    n = mesh.topology.dim
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][0], :n]
+    points = mesh.geometry.cmaps[0].pull_back(grid.points[grid.cells[0].data[0], :n], nodes)
+    degree = round(len(points) ** (1 / n)) - 1
+    return np.round(degree * points) / degree
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("n", [2, 3])
+def test_the_compact_form_holds_the_mean_over_each_cell(shared_path, n):
+    mesh = meshes.scrambled_mesh(n, 2, meshes.rough(2))
+    flux = random_functions(mesh)[n - 1]
+    space = fem.functionspace(mesh, ("DG", 0))
+    q, dx = ufl.TestFunction(space), ufl.dx(degree=9)
+    integrals = [fem.assemble_vector(fem.form(f * q * dx)).array for f in (1.0, *flux)]
+    owned = np.column_stack(integrals)[: space.dofmap.index_map.size_local]
+    expected = np.concatenate(mesh.comm.allgather(owned[:, 1:] / owned[:, :1]))
+
+    ((_, pieces),) = steps(write(shared_path / "u.pvd", flux, compact=True))
+    single = write(shared_path / "u.vtu", flux, compact=True)
+    for grids in pieces, [meshio.read(single)]:
+        means = np.concatenate([next(iter(grid.cell_data.values()))[0] for grid in grids])
+        np.testing.assert_allclose(means[:, :n], expected, atol=1e-10)
+    again = read_mesh(single, MPI.COMM_SELF, merge_points=True).mesh
+    assert len(again.geometry.x) == 3**n
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("name", "time"), [("u.pvd", 1.0), ("u.pvd", 2.0), ("u.vtu", None)])
+def test_a_failed_write_leaves_what_was_there(shared_path, monkeypatch, name, time):
+    u = interpolated(box(2, 6, MPI.COMM_WORLD), ("Lagrange", 1), lambda x: x[0])
+    for earlier in [0.0, 1.0] if time else [None]:
+        write(shared_path / name, u, time=earlier)
+
+    def files():
+        MPI.COMM_WORLD.barrier()
+        found = {path: path.read_bytes() for path in shared_path.rglob("*.*")}
+        MPI.COMM_WORLD.barrier()
+        return found
+
+    def fail(*_):
+        raise OSError("No space left on device")
+
+    before = files()
+    if MPI.COMM_WORLD.rank == 0:
+        monkeypatch.setattr(VtuFile, "finish", fail)
+    u.x.array[:] = 5
+    with pytest.raises(OSError, match="No space"):
+        write(shared_path / name, u, time=time)
+    assert files() == before
+
+
+def test_a_series_whose_first_step_was_removed_keeps_the_others(tmp_path):
+    u = interpolated(box(2), ("Lagrange", 1), lambda x: x[0])
+    for time in 0, 1, 2:
+        u.x.array[:] = time
+        path = write(tmp_path / "u.pvd", u, time=time)
+        if time == 1:
+            lines = path.read_text().splitlines()
+            path.write_text("\n".join(line for line in lines if "000000" not in line))
+    found = [(float(time), piece.point_data["u"].mean()) for time, (piece,) in steps(path)]
+    np.testing.assert_allclose(found, [(1, 1), (2, 2)])

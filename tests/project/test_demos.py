@@ -7,6 +7,7 @@ import meshio
 import numpy as np
 import pytest
 
+from mesh_files import mesh_box, save_exodus
 from processes import ROOT, run
 
 
@@ -34,6 +35,22 @@ def test_hodge_laplace_on_a_file(tmp_path, data):
     output = demo("hodge_laplace", tmp_path, "--mesh", data / "meshes/step49_example_v41.msh")
     assert value(output, "harmonic forms") == 2
     assert value(output, "norm of p") > 0
+
+
+def test_hodge_laplace_on_exodus_and_med_files(tmp_path, gmsh):
+    mesh_box(gmsh, 3)
+    gmsh.write(str(tmp_path / "box.med"))
+    gmsh.write(str(tmp_path / "box.msh"))
+    box = meshio.read(tmp_path / "box.msh", "gmsh")
+    save_exodus(
+        tmp_path / "box.exo", box.points, [(1, "", "HEX8", 1 + box.cells_dict["hexahedron"])]
+    )
+    outputs = [
+        demo("hodge_laplace", tmp_path, "--mesh", f"box.{suffix}", ranks=2)
+        for suffix in ("med", "exo")
+    ]
+    assert all("8 cells" in output for output in outputs)
+    assert value(outputs[0], "norm of u") == pytest.approx(value(outputs[1], "norm of u"), rel=1e-5)
 
 
 def test_bad_input_ends_with_one_line(tmp_path):

@@ -1,19 +1,10 @@
-"""A program that saves an MSH file again in the plain form that meshio reads."""
+"""Saves an MSH file again, as version 2.2 with no partitions."""
 
-import sys
-
-NO_GMSH = 3
-UNGROUPED = 2**31 - 1
+import gmsh
 
 
-def convert(source: str, target: str) -> None:
-    """Write every element of `source` to `target`, with its physical groups."""
-    try:
-        import gmsh
-    except (ImportError, OSError, AttributeError) as error:
-        print(error, file=sys.stderr)
-        sys.exit(NO_GMSH)
-
+def convert(source: str, target: str, ungrouped: int) -> None:
+    """Write every element, with its physical groups, or else with the tag `ungrouped`."""
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.merge(source)
@@ -25,12 +16,8 @@ def convert(source: str, target: str) -> None:
             tag for _, tag in entities if not len(gmsh.model.getPhysicalGroupsForEntity(dim, tag))
         ]
         if loose:
-            gmsh.model.addPhysicalGroup(dim, loose, UNGROUPED)
+            gmsh.model.addPhysicalGroup(dim, loose, ungrouped)
     gmsh.option.setNumber("Mesh.MshFileVersion", 2.2)
     gmsh.option.setNumber("Mesh.Binary", 1)
     gmsh.write(target)
     gmsh.finalize()
-
-
-if __name__ == "__main__":
-    convert(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""What runs in a process of its own. These files import nothing from the package."""

@@ -1,0 +1,88 @@
+"""Unstructured VTK files through meshio, where VTK is not installed or is stricter than it."""
+
+import base64
+import contextlib
+import io
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+from meshio._vtk_common import meshio_to_vtk_type
+
+from basix_qtilde.io.errors import DamagedError
+from basix_qtilde.io.formats.vtk.datasets import Dataset
+
+# In version 5.1 meshio takes int for 64 bits, and does not know the other names that VTK writes.
+_SIZED_TYPES = {
+    **{b"char": b"vtktypeint8", b"signed_char": b"vtktypeint8", b"unsigned_char": b"vtktypeuint8"},
+    **{b"short": b"vtktypeint16", b"unsigned_short": b"vtktypeuint16"},
+    **{b"int": b"vtktypeint32", b"unsigned_int": b"vtktypeuint32", b"vtkidtype": b"vtktypeint32"},
+    **{b"long": b"vtktypeint64", b"unsigned_long": b"vtktypeuint64"},
+}
+_ARRAY_HEADER = re.compile(
+    rb"^((?:[!-~]+ \d+ \d+|SCALARS [!-~]+) )(%b)(?=( \d+)? *$)" % b"|".join(_SIZED_TYPES),
+    re.M | re.I,
+)
+_RAW = re.compile(rb"<AppendedData\s+encoding\s*=\s*.raw.\s*>\s*_")
+
+
+def read_with_meshio(path: Path, kind: str) -> Dataset:
+    """A legacy file or a .vtu, which is overwritten with a form that meshio reads rightly."""
+    data = path.read_bytes()
+    path.write_bytes(_plain_legacy(data) if kind == "legacy" else _plain_xml(data))
+    # Cells of a type that meshio does not know are dropped with nothing but a printed line.
+    with contextlib.redirect_stderr(io.StringIO()) as printed:
+        mesh = (meshio.vtk if kind == "legacy" else meshio.vtu).read(str(path))
+    if unknown := re.search(r"cannot\s+handle\s+\(types?\s+(\d+)", printed.getvalue()):
+        raise meshio.ReadError(f"it has cells of VTK type {unknown[1]}")
+    counts = [len(cells) for cells in mesh.cells]
+    declared = re.search(rb"^CELL_TYPES\s+(\d+)", data, re.M | re.I)
+    if kind == "legacy" and declared and int(declared[1]) != sum(counts):
+        raise DamagedError("it ends within CELL_TYPES")
+    return Dataset(
+        {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()},
+        mesh.points,
+        np.repeat([meshio_to_vtk_type[cells.type] for cells in mesh.cells], counts),
+        np.repeat([cells.data.shape[1] for cells in mesh.cells], counts),
+        np.concatenate([cells.data.ravel() for cells in mesh.cells]),
+    )
+
+
+def _plain_legacy(data: bytes) -> bytes:
+    if data.startswith(b"# vtk DataFile Version 5"):
+        data = _ARRAY_HEADER.sub(lambda match: match[1] + _SIZED_TYPES[match[2].lower()], data)
+    return data + b"\n"  # meshio expects it after the last binary array, and Gmsh writes none
+
+
+def _plain_xml(data: bytes) -> bytes:
+    raw = _RAW.search(data)
+    root = ElementTree.fromstring(data[: raw.start()] + b"</VTKFile>" if raw else data)
+    if len(root.findall("*/Piece")) > 1:
+        raise meshio.ReadError("it has several pieces")  # of which meshio would keep the last
+    # meshio refuses version 2, which differs only in an order of nodes that we detect.
+    root.set("version", "1.0")
+    for parent in list(root.iter()):
+        for child in list(parent):
+            if child.tag in ("PointData", "FieldData") or child.get("type") == "String":
+                parent.remove(child)
+    if raw:
+        _inline(root, memoryview(data)[raw.end() :])
+    return ElementTree.tostring(root)
+
+
+def _inline(root: ElementTree.Element, appended: memoryview) -> None:
+    """Move raw appended arrays into their elements. meshio's own conversion mixes them up."""
+    order = ">" if root.get("byte_order") == "BigEndian" else "<"
+    count = np.dtype(order + ("u8" if root.get("header_type") == "UInt64" else "u4"))
+    for array in root.iter("DataArray"):
+        if array.get("format") == "appended":
+            rest = appended[int(array.attrib["offset"]) :]
+            first = int(np.frombuffer(rest, count, 1)[0])
+            # Its length in bytes; or the count of packed blocks, two sizes, and each one's length.
+            header = np.frombuffer(rest, count, 3 + first if root.get("compressor") else 1)
+            length = int(header[3:].sum()) if root.get("compressor") else first
+            body = rest[header.nbytes : header.nbytes + length]
+            array.set("format", "binary")
+            array.text = (base64.b64encode(header.tobytes()) + base64.b64encode(body)).decode()
