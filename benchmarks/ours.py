@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pyamg  # noqa: F401  (no route is timed while it imports)
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh

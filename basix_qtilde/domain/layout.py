@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from basix_qtilde.kernels import indices
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
 
@@ -25,17 +26,20 @@ class Layout:
 
     def gather(self, x: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
         """Each cell's own view of x; shape (cells, DOFs)."""
-        dofs = self.dofs[cells]
-        return x[dofs.indices] * dofs.signs
+        return indices.gather(x, self.dofs[cells])
+
+    def gather_unsigned(self, x: np.ndarray, cells: Cells) -> np.ndarray:
+        """The same for values that have no direction, such as a matrix's diagonal."""
+        return indices.gather(x, self.dofs[cells], signed=False)
 
     def add(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
         """Add cell vectors to this rank's x."""
-        dofs = self.dofs[cells]
-        np.add.at(x, dofs.indices.ravel(), (values * dofs.signs).ravel())
+        indices.add(x, self.dofs[cells], values)
 
     def add_unsigned(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
-        """The same for values that have no direction, such as a matrix's diagonal."""
-        np.add.at(x, self.dofs[cells].indices.ravel(), values.ravel())
+        """The same for values that have no direction."""
+        dofs = self.dofs[cells]
+        indices.add(x, dofs, values.reshape(dofs.shape), signed=False)
 
     def put(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
         """Store cell vectors that agree where cells meet. Call `synchronise` after the last."""

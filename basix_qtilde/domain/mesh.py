@@ -14,7 +14,7 @@ from basix_qtilde.domain.maps import Maps, Side
 from basix_qtilde.domain.numbering import Numbering, reference_entities
 from basix_qtilde.elements.recognition import require_flat
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import build, reference
+from basix_qtilde.kernels import build, indices, reference
 from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.parallel.lifetimes import free_dropped, lasting
@@ -76,7 +76,8 @@ class Domain:
         self.orientation = np.ones(self.count, np.int8)
         probes = Grid.tensor(self, line.lobatto(2 * self.element.degree)[0])
         with together(self.comm):
-            build.load("jacobians.c")  # a missing compiler is reported by all ranks
+            for source in "jacobians.c", "indices.c":  # a missing compiler is reported by all ranks
+                build.load(source)
             for cells in self.chunks(4 if self.affine else len(probes.points)):
                 maps = Maps(probes.jacobians(cells))
                 self.orientation[cells] = np.where(maps.determinant.sum(axis=1) < 0, -1, 1)
@@ -97,6 +98,12 @@ class Domain:
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         """The geometry nodes of the cells; shape (n, cells, nodes)."""
         return self._x.take(self._nodes.take(cells, axis=0), axis=1)
+
+    def edges(self, cells: np.ndarray) -> np.ndarray:
+        """Those at each cell's origin, in which zeros stay exact; shape (n, edges, cells)."""
+        corners = self._nodes.take(cells, axis=0).T[[0, *(1 << np.arange(self.n))]]
+        x = self._x.take(corners, axis=1)
+        return x[:, 1:] - x[:, :1]
 
     def describe(self, cell: int) -> str:
         """A cell's index in the user's input, and its position."""
@@ -154,10 +161,14 @@ class Domain:
         columns = [reference.trace_dofs(self.n, self.n - 1, 1, False, *s)[0] for s in self.sides]
         outward = reference.incidence(self.n, self.n - 1, 1).toarray()[0, columns].astype(np.int8)
         self.facet_columns, dofs = columns, facets.dofs.take(columns, axis=1)
-        self.facet_signs = dofs.signs.astype(np.int8) * outward * self.orientation[:, None]
+        self.facet_signs = (
+            (1 - 2 * dofs.negative.astype(np.int8)) * outward * self.orientation[:, None]
+        )
         # The two cells at an inner facet see it with opposite signs.
-        sums = np.bincount(dofs.indices.ravel(), self.facet_signs.ravel(), facets.halo.size)
-        balance = np.abs(facets.halo.sum(sums.astype(float))).astype(np.int8)[dofs.indices]
+        sums = facets.zeros()
+        for cells in self.slices(2 * self.n):
+            indices.add(sums, dofs[cells], self.facet_signs[cells], signed=False)
+        balance = np.abs(facets.halo.sum(sums).astype(np.int8))[dofs.indices]
         self.exterior = balance == 1
         with together(self.comm):
             if (balance > 1).any():
@@ -172,8 +183,6 @@ class Grid:
         self.domain, self.points = domain, np.ascontiguousarray(points)
         table = domain.element.tabulate(1, self.points)[..., 0].transpose(0, 2, 1)
         self._values, self._gradients = table[0].copy(), table[1:].copy()
-        if domain.affine:  # from the edges at the origin, so that zeros stay exact
-            self._gradients = np.eye(domain.element.dim)[1 << np.arange(domain.n), :, None]
 
     @classmethod
     def tensor(cls, domain: Domain, points: np.ndarray) -> "Grid":
@@ -194,6 +203,8 @@ class Grid:
 
     def jacobians(self, cells: np.ndarray) -> np.ndarray:
         """Shape (n, n, cells, points, or 1 if affine)."""
+        if self.domain.affine:
+            return self.domain.edges(cells)[..., None]
         return self._offsets(cells)[1][:, None] @ self._gradients
 
     def at(self, cells: np.ndarray) -> Maps:

@@ -2,21 +2,18 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Mapping
 
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from basix_qtilde.domain.layout import Layout
+from basix_qtilde.kernels import indices
 from basix_qtilde.kernels.reference import Axes, components, dof_table
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
-
-# From cells, an entity's dimension and number, and DOFs within it, to DOFs in the vector.
-Locate = Callable[[slice, int, int, SignedIndices], SignedIndices]
-
-_CHUNK = 2**17  # DOFs at a time, so that the temporaries stay in cache
 
 
 @functools.cache
@@ -50,7 +47,7 @@ def _columns(n: int, k: int, r: int, nodal: bool, vertices: Axes) -> np.ndarray:
 
 @functools.cache
 def _symmetries(d: int, k: int, r: int, nodal: bool) -> SignedIndices:
-    """For each of `Numbering._orientation`'s values, where an entity's DOFs lie within it."""
+    """For each `orientation` of indices.c, where an entity's DOFs lie within it."""
     dofs = _entity_dofs(d, k, r, nodal)
     numbers = {dof: number for number, dof in enumerate(dofs)}
     table = []
@@ -73,7 +70,6 @@ class Numbering:
     def __init__(self, mesh: Mesh) -> None:
         self._comm, self._topology, self._n = mesh.comm, mesh.topology, mesh.topology.dim
         self._count = self._topology.index_map(self._n).size_local
-        self._orientations: dict[Axes, np.ndarray] = {}
         self._trimmed: dict[tuple[int, int], Layout] = {}
 
     def entities(self, d: int) -> np.ndarray:
@@ -88,60 +84,52 @@ class Numbering:
         self._topology.create_entities(d)
         return Halo(self._comm, self._topology.index_map(d))
 
-    @functools.cached_property
-    def _global_vertices(self) -> np.ndarray:
-        numbers = self.halo(0).global_indices()
-        return numbers.astype(np.min_scalar_type(numbers.max(initial=0)))[self.entities(0).T.copy()]
-
-    def _orientation(self, vertices: Axes) -> np.ndarray:
-        """How each cell sees an edge or a face: the corner of its origin, plus 4 if axes swap.
+    def _cell_dofs(
+        self,
+        k: int,
+        r: int,
+        nodal: bool,
+        first: Mapping[int, ArrayLike],
+        dofmap: np.ndarray | None = None,
+    ) -> SignedIndices:
+        """From the first DOF of each entity of each dimension, or its column in a ``dofmap``.
 
         As in DOLFINx's ``cell_permutation_info``, an entity starts at its lowest global vertex
         and runs first to the lower neighbour. Reading that from the vertices saves creating the
         edges of a mesh whose DOFs are all on facets.
         """
-        if vertices not in self._orientations:
-            v = [self._global_vertices[vertex] for vertex in vertices]
-            if len(v) == 2:
-                value = (v[1] < v[0]).astype(np.int8)
-            else:
-                lowest = np.minimum(np.minimum(v[0], v[1]), np.minimum(v[2], v[3]))
-                value = np.zeros(self._count, np.int8)
-                for i in range(4):
-                    value += (v[i] == lowest) * (i + 4 * (v[i ^ 2] < v[i ^ 1]).view(np.int8))
-            self._orientations[vertices] = value
-        return self._orientations[vertices]
-
-    def _cell_dofs(self, k: int, r: int, nodal: bool, locate: Locate) -> SignedIndices:
-        entities = [
-            (d, number, entity, own)
-            for d in range(k, self._n + 1)
-            for number, entity in enumerate(map(tuple, reference_entities(self._n)[d]))
-            if (own := _columns(self._n, k, r, nodal, entity)).size
-        ]
-        order = np.argsort(np.concatenate([own for *_, own in entities]))
-        packed, step = np.empty((self._count, len(order)), np.int32), _CHUNK // len(order) + 1
-        for cells in (slice(start, start + step) for start in range(0, self._count, step)):
-            parts = []
-            for d, number, entity, own in entities:
-                within = SignedIndices.of(np.arange(own.size, dtype=np.int32)[None])
-                if 0 < d < self._n:
-                    within = _symmetries(d, k, r, nodal).take(self._orientation(entity)[cells], 0)
-                parts.append(locate(cells, d, number, within).packed)
-            np.hstack(parts).take(order, axis=1, out=packed[cells], mode="clip")
+        n, narrow = self._n, indices.narrow
+        packed = np.empty((self._count, len(dof_table(n, k, r, nodal))), np.int32)
+        vertices = self.entities(0), self.halo(0).global_indices()
+        for d, starts in first.items():
+            corners = reference_entities(n)[d]
+            columns = narrow([_columns(n, k, r, nodal, tuple(entity)) for entity in corners])
+            table = (
+                _symmetries(d, k, r, nodal)
+                if 0 < d < n
+                else SignedIndices.of(np.arange(columns.shape[1]))
+            )
+            shapes = (n, d, *packed.shape, *columns.shape)
+            tables = (narrow(corners), columns, narrow(table.packed))
+            links = self.entities(d) if dofmap is None else None
+            indices.call(
+                "number_entities",
+                *shapes,
+                *tables,
+                *vertices,
+                links,
+                narrow(starts),
+                dofmap,
+                packed,
+            )
         return SignedIndices(packed)
 
     def of_dofmap(
         self, halo: Halo, dofmap: np.ndarray, entity_dofs: list[list[list[int]]], k: int, r: int
     ) -> Layout:
         """The layout of DOLFINx's own vectors for nodal Q̃_r Λ^k, with 0 < k < n."""
-        rows = dofmap.shape[1] * np.arange(self._count)[:, None]
-
-        def locate(cells: slice, d: int, entity: int, within: SignedIndices) -> SignedIndices:
-            places = rows[cells] + entity_dofs[d][entity][0] + within.indices
-            return within.with_indices(dofmap.take(places))
-
-        return Layout(halo, self._cell_dofs(k, r, True, locate))
+        first = {d: [dofs[0] for dofs in each] for d, each in enumerate(entity_dofs) if each[0]}
+        return Layout(halo, self._cell_dofs(k, r, True, first, indices.narrow(dofmap)))
 
     def trimmed(self, k: int, r: int) -> Layout:
         """A layout for the k-faces of the Lobatto sub-grid. For k = 0 they are the mesh nodes."""
@@ -170,9 +158,6 @@ class Numbering:
                 owners.append(np.repeat(halo.index_map.owners, width))
                 first[d] = np.append(first[d], next_ghost + width * np.arange(len(remote)))
                 next_ghost += width * len(remote)
-        starts = {d: first[d].astype(np.int32)[self.entities(d)] for d in widths}
-        dofs = self._cell_dofs(
-            k, r, False, lambda cells, d, i, within: within.shifted(starts[d][cells, i, None])
-        )
+        dofs = self._cell_dofs(k, r, False, first)
         halo = Halo.create(self._comm, owned, np.concatenate(ghosts), np.concatenate(owners))
         return Layout(halo, dofs)

@@ -4,19 +4,13 @@ import functools
 import math
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from basix_qtilde.domain.boundary import Facets
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.numbering import reference_entities
+from basix_qtilde.kernels.indices import connected_parts
 from basix_qtilde.parallel.collective import anywhere, total
 from basix_qtilde.parallel.halo import Halo
-
-
-def _label(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    graph = sp.csr_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
-    return connected_components(graph, directed=False)
 
 
 def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
@@ -25,22 +19,20 @@ def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
     Returns:
         The number of pieces, and the piece of each row, numbered alike on all ranks.
     """
-    comm, width = halo.comm, links.shape[1]
-    count, local = _label(np.repeat(links[:, 0], width - 1), links[:, 1:].ravel(), halo.size)
+    comm = halo.comm
+    count, local = connected_parts(links, halo.size)
     start = comm.exscan(count) or 0
     # Only the pairs of pieces that touch across ranks are gathered.
     labels = start + local.astype(np.int64)
     theirs = halo.forward(labels.copy())
     pairs = np.unique(np.stack([labels[halo.owned :], theirs[halo.owned :]], axis=1), axis=0)
-    held = np.zeros(halo.size, bool)
-    held[links] = True
-    pairs = pairs[np.isin(pairs[:, 0], labels[held])]
-    used = start + np.flatnonzero(np.bincount(local[links[:, 0]], minlength=1))
+    own = local[links[:, 0]]
+    used = start + np.flatnonzero(np.bincount(own, minlength=1))
+    pairs = pairs[np.isin(pairs[:, 0], used)]
     pairs, all_used = (np.concatenate(comm.allgather(array)) for array in (pairs, used))
     names = np.union1d(all_used, pairs)
-    first, second = np.searchsorted(names, pairs).T
-    count, merged = _label(first, second, len(names))
-    return count, merged[np.searchsorted(names, labels[links[:, 0]])]
+    count, merged = connected_parts(np.searchsorted(names, pairs), len(names))
+    return count, merged[np.searchsorted(names, used)][np.searchsorted(used - start, own)]
 
 
 def cell_pieces(domain: Domain, dim: int) -> tuple[int, np.ndarray]:

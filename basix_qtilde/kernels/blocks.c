@@ -10,48 +10,91 @@ i64 enumerate(i64 rows, const int32_t *block, int16_t *sizes, int16_t *slots) {
   return 0;
 }
 
-/* Add weights[p] * matrices[cell][p or 0] at the rows dofs[cell][:][p], if they are ours. */
-i64 accumulate(i64 symmetric, i64 rows, const i64 *starts, const int16_t *slots, i64 cells, i64 m,
-               i64 points, const int32_t *dofs, const double *weights, const double *matrices,
-               i64 matrix_points, double *values) {
+/* Give each block of sizes[block] rows the next lane of its group, which starts at first[size]. */
+i64 place(i64 blocks, const int16_t *sizes, const i64 *first, i64 *counts, int32_t *block_rows,
+          i64 rows, const int32_t *block, const int16_t *slots, int32_t *positions) {
+  for (i64 b = 0; b < blocks; b++) {
+    i64 size = sizes[b], number = counts[size]++;
+    block_rows[b] = first[size] + number / LANES * size * LANES + number % LANES;
+  }
+  for (i64 i = 0; i < rows; i++) positions[i] = block_rows[block[i]] + slots[i] * LANES;
+  return 0;
+}
+
+INLINE void accumulate_cells(int symmetric, int m, i64 rows, const Line *lines, i64 cells,
+                             i64 points, const int32_t *dofs, const double *weights,
+                             const double *matrices, i64 matrix_points, double *values) {
   for (i64 cell = 0; cell < cells; cell++)
     for (i64 p = 0; p < points; p++) {
       const int32_t *node = dofs + cell * m * points + p;
       if (node[0] >> 1 >= rows) continue;
       const double *g = matrices + (cell * matrix_points + (matrix_points > 1 ? p : 0)) * m * m;
-      double *block = values + starts[node[0] >> 1];
-      for (int a = 0; a < m; a++)
-        for (int b = 0; b < (symmetric ? a + 1 : m); b++) {
+      double *block = values + block_start(lines, node[0] >> 1);
+      UNROLL for (int a = 0; a < m; a++)
+        UNROLL for (int b = 0; b < (symmetric ? a + 1 : m); b++) {
           int32_t row = node[a * points], column = node[b * points];
-          block[LANES * entry(symmetric, slots[row >> 1], slots[column >> 1])] +=
+          block[LANES * entry(symmetric, slot_of(lines, row >> 1), slot_of(lines, column >> 1))] +=
               (1 - 2 * ((row ^ column) & 1)) * weights[p] * g[a * m + b];
         }
     }
+}
+
+/* Add weights[p] * matrices[cell][p or 0] at the rows dofs[cell][:][p], if they are ours. */
+i64 accumulate(i64 symmetric, i64 rows, const Line *lines, i64 cells, i64 m, i64 points,
+               const int32_t *dofs, const double *weights, const double *matrices,
+               i64 matrix_points, double *values) {
+#define REST rows, lines, cells, points, dofs, weights, matrices, matrix_points, values
+  if (symmetric && m == 3) accumulate_cells(1, 3, REST);
+  else accumulate_cells(symmetric, m, REST);
   return 0;
 }
 
-/* Invert each block on its rows with free = 1, by Gauss–Jordan. The other rows become zero. */
-INLINE void invert_batches(int symmetric, int size, i64 batches, const vec *free, vec *values) {
-  for (i64 b = 0; b < batches; b++, free += size, values += entries(symmetric, size)) {
-    vec a[size][size];
+/* Gauss–Jordan on one triangle, which leaves minus the inverse. */
+INLINE void sweep_symmetric(int size, vec *restrict a) {
+  for (int p = 0; p < size; p++) {
+    vec pivot = 1 / a[packed(p, p)], column[size];
+    UNROLL for (int i = 0; i < size; i++) column[i] = a[packed(i, p)];
+    UNROLL for (int i = 0; i < size; i++) {
+      vec factor = column[i] * pivot;
+      UNROLL for (int j = 0; j <= i; j++) a[packed(i, j)] -= factor * column[j];
+    }
+    UNROLL for (int i = 0; i < size; i++) a[packed(i, p)] = column[i] * pivot;
+    a[packed(p, p)] = -pivot;
+  }
+}
+
+/* The same on a whole block. */
+static void sweep_whole(int size, vec *a) {
+  for (int p = 0; p < size; p++) {
+    vec pivot = 1 / a[entry(0, p, p)], row[size];
+    for (int j = 0; j < size; j++) row[j] = a[entry(0, p, j)] * pivot;
     for (int i = 0; i < size; i++) {
-      for (int j = 0; j < size; j++) a[i][j] = values[entry(symmetric, i, j)] * free[i] * free[j];
-      a[i][i] += 1 - free[i];
+      vec factor = a[entry(0, i, p)];
+      for (int j = 0; j < size; j++) a[entry(0, i, j)] -= factor * row[j];
+      a[entry(0, i, p)] = factor * pivot;
     }
-    for (int p = 0; p < size; p++) {
-      vec pivot = 1 / a[p][p], row[size];
-      a[p][p] = (vec){0} + 1;
-      for (int j = 0; j < size; j++) row[j] = a[p][j] *= pivot;
-      for (int i = 0; i < size; i++) {
-        if (i == p) continue;
-        vec factor = a[i][p];
-        a[i][p] = (vec){0};
-        for (int j = 0; j < size; j++) a[i][j] -= factor * row[j];
+    for (int j = 0; j < size; j++) a[entry(0, p, j)] = row[j];
+    a[entry(0, p, p)] = -pivot;
+  }
+}
+
+/* Invert each block on its free rows. The other rows become zero. */
+INLINE void invert_batches(int symmetric, int size, i64 batches, const uint8_t *free, vec *a) {
+  for (i64 b = 0; b < batches; b++, free += size * LANES, a += entries(symmetric, size)) {
+    int partly = memchr(free, 0, size * LANES) != 0;
+    vec mask[size];
+    for (int i = 0; partly && i < size; i++) {
+      for (int l = 0; l < LANES; l++) mask[i][l] = free[i * LANES + l];
+      for (int j = 0; j < size; j++) {
+        a[entry(symmetric, i, j)] *= mask[i];
+        a[entry(symmetric, j, i)] *= mask[i];
       }
+      a[entry(symmetric, i, i)] += 1 - mask[i];
     }
-    for (int i = 0; i < size; i++)
-      for (int j = 0; j < (symmetric ? i + 1 : size); j++)
-        values[entry(symmetric, i, j)] = a[i][j] * free[i] * free[j];
+    if (symmetric) sweep_symmetric(size, a);
+    else sweep_whole(size, a);
+    for (int e = 0; e < entries(symmetric, size); e++) a[e] = -a[e];
+    for (int i = 0; partly && i < size; i++) a[entry(symmetric, i, i)] *= mask[i];
   }
 }
 
@@ -86,39 +129,45 @@ INLINE void multiply_unrolled(int size, i64 batches, const vec *restrict values,
 }
 
 /* Write some rows as compressed sparse rows. A column is known by its number, and they ascend. */
-i64 export_rows(i64 symmetric, const i64 *starts, const int16_t *slots, const double *values,
+i64 export_rows(i64 symmetric, const Line *lines, const double *values,
                 const i64 *numbers, i64 count, const i64 *rows, const i64 *ends, i64 *columns,
                 double *data) {
   for (i64 i = 0; i < count; i++) {
-    i64 row = rows[i], first = row - slots[row] * LANES;
+    i64 row = rows[i], first = row - slot_of(lines, row) * LANES;
     for (int j = 0; j < ends[i + 1] - ends[i]; j++) {
-      i64 at = ends[i] + j, column = numbers[first + j * LANES];
+      i64 at = ends[i] + j, column = numbers ? numbers[first + j * LANES] : first + j * LANES;
       for (; at > ends[i] && columns[at - 1] > column; at--) {
         columns[at] = columns[at - 1];
         data[at] = data[at - 1];
       }
       columns[at] = column;
-      data[at] = values[starts[row] + LANES * entry(symmetric, slots[row], j)];
+      data[at] = values[block_start(lines, row) + LANES * entry(symmetric, slot_of(lines, row), j)];
     }
   }
   return 0;
 }
 
 /* The reverse, for rows and columns that lie at these positions. */
-i64 import_rows(i64 symmetric, const i64 *starts, const int16_t *slots, i64 count,
+i64 import_rows(i64 symmetric, const Line *lines, i64 count,
                 const int32_t *positions, const i64 *ends, const int32_t *columns,
                 const double *data, double *values) {
   for (i64 i = 0; i < count; i++)
     for (i64 e = ends[i], row = positions[i]; e < ends[i + 1]; e++)
-      values[starts[row] + LANES * entry(symmetric, slots[row], slots[positions[columns[e]]])] = data[e];
+      values[block_start(lines, row) +
+             LANES * entry(symmetric, slot_of(lines, row), slot_of(lines, positions[columns[e]]))] = data[e];
   return 0;
 }
 
 /* A group is (block size, batches, first row, first value). */
 #define EACH_GROUP for (const i64 *g = groups; g < groups + 4 * count; g += 4)
 
-i64 invert(i64 symmetric, i64 count, const i64 *groups, const double *free, double *values) {
-  EACH_GROUP invert_batches(symmetric, g[0], g[1], (const vec *)(free + g[2]), (vec *)(values + g[3]));
+i64 invert(i64 symmetric, i64 count, const i64 *groups, const uint8_t *free, double *values) {
+  EACH_GROUP {
+    vec *a = (vec *)(values + g[3]);
+    if (symmetric && g[0] == 12) invert_batches(1, 12, g[1], free + g[2], a);
+    else if (symmetric && g[0] == 8) invert_batches(1, 8, g[1], free + g[2], a);
+    else invert_batches(symmetric, g[0], g[1], free + g[2], a);
+  }
   return 0;
 }
 

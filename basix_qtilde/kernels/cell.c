@@ -122,7 +122,6 @@ DEFINE_MASS(upper_mass, EACH_UPPER, UPPER_COMPONENTS, UPPER_SIZE)
 enum { DOFS = FORM_COMPONENTS * FORM_SIZE, NODAL_DOFS = LOWER_COMPONENTS * NODES };
 
 /* Signed indices are stored as [batch][DOF][lane]. In the last batch, spare lanes are not written back. */
-typedef int32_t dofs_vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef uint64_t bits_vec __attribute__((vector_size(8 * LANES)));
 
 INLINE vec signed_lanes(const int32_t *dofs, vec values) {

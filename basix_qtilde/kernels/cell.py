@@ -6,6 +6,7 @@ import numpy as np
 
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, reference
+from basix_qtilde.kernels.indices import interleaved
 from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
@@ -35,16 +36,6 @@ def _header(n: int, k: int, r: int, rule: reference.Rule, is_pressure: bool) -> 
     return "\n".join(lines)
 
 
-def _interleave(dofs: SignedIndices) -> np.ndarray:
-    """As (batch, DOF, lane). Spare lanes read entry zero."""
-    (cells, width), lanes = dofs.shape, build.LANES
-    batches = np.zeros((-(-cells // lanes), width, lanes), np.int32)
-    for lane in range(lanes):
-        rows = dofs.packed[lane::lanes]
-        batches[: len(rows), :, lane] = rows
-    return batches
-
-
 def _unpack(metric: Metric | None) -> tuple[int, np.ndarray | None]:
     return (0, None) if metric is None else (metric.kind, metric.values)
 
@@ -71,8 +62,8 @@ class CellKernels:
         self._call = build.load("cell.c", _header(n, k, r, rule, is_pressure)).call
         self._cells = (
             dofs.shape[0],
-            _interleave(dofs),
-            None if nodal_dofs is None else _interleave(nodal_dofs),
+            interleaved(dofs),
+            None if nodal_dofs is None else interleaved(nodal_dofs),
         )
 
     def derivative(self, sigma: np.ndarray, y: np.ndarray) -> None:

@@ -25,12 +25,11 @@ i64 find_legs(i64 cells, const int32_t *dofs, Leg *legs) {
 
 /* Add the blocks that the pattern (starts, columns) has in its first `cells` rows.
 
-   M⁻¹ is stored as in blocks.c, with blocks of `sizes` rows. A cell has GROUP of its DOFs in each.
+   M⁻¹ is stored as in blocks.c. A cell has GROUP of its DOFs in each block.
    gradient[l] is the row of Dᵀ for a cell's DOF l. `place` is -1 for each cell, on entry and on
    return, and `sums` has GROUP zeroed rows for each block of the longest row. */
 i64 assemble(i64 cells, const int32_t *starts, const int32_t *columns, const int32_t *dofs,
-             const Leg *legs, i64 symmetric, const i64 *block_starts, const int16_t *slots,
-             const int16_t *sizes, const double *inverse, const double *scales,
+             const Leg *legs, i64 symmetric, const Line *lines, const double *inverse, const double *scales,
              const strip *gradient, int32_t *place, strip *restrict sums, int32_t *touched,
              strip *restrict blocks) {
   enum { NODES = NODAL / GROUP };
@@ -38,16 +37,16 @@ i64 assemble(i64 cells, const int32_t *starts, const int32_t *columns, const int
     for (int b = starts[cell]; b < starts[cell + 1]; b++) place[columns[b]] = 2 * (b - starts[cell]);
     for (int node = 0; node < NODES; node++) {
       const int32_t *dof = dofs + cell * NODAL + node;
-      int32_t row = dof[0] >> 1, first = row - slots[row] * LANES, count = 0, slot[GROUP];
+      int32_t row = dof[0] >> 1, first = row - slot_of(lines, row) * LANES, count = 0, slot[GROUP];
       double sign[GROUP];
       UNROLL for (int a = 0; a < GROUP; a++) {
-        slot[a] = slots[dof[a * NODES] >> 1];
+        slot[a] = slot_of(lines, dof[a * NODES] >> 1);
         sign[a] = (1 - 2 * (dof[a * NODES] & 1)) * scales[cell];
       }
-      for (int j = 0; j < sizes[row]; j++) {
+      for (int j = 0; j < lines[row / LANES].size; j++) {
         double values[GROUP];
         UNROLL for (int a = 0; a < GROUP; a++)
-          values[a] = sign[a] * inverse[block_starts[row] + LANES * entry(symmetric, slot[a], j)];
+          values[a] = sign[a] * inverse[block_start(lines, row) + LANES * entry(symmetric, slot[a], j)];
         const Leg *leg = legs + 2 * (i64)(first + j * LANES);
         for (int side = 0; side < 2 && leg->cell >= 0; side++, leg++) {
           int32_t at = place[leg->cell];

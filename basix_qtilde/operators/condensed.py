@@ -128,9 +128,12 @@ class Condensed:
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """S x. The result is overwritten by the next call."""
-        self._u[: self.halo.owned] = x
-        self._u[self.fixed] = 0
-        u = self.halo.forward(self._u)
+        if self.space.is_pressure and not np.may_share_memory(x, self._y):
+            u = np.ascontiguousarray(x, float)  # it has no ghosts and no fixed DOFs
+        else:
+            self._u[: self.halo.owned] = x
+            self._u[self.fixed] = 0
+            u = self.halo.forward(self._u)
         return self.balance(self.sigma(u, self._sigma) if self.k else None, u, self._y)
 
     def mass(self, x: np.ndarray, metric: Metric | None = None) -> np.ndarray:
@@ -158,7 +161,7 @@ class Condensed:
             diagonal = space.layout.zeros()
             squares = reference.nodal_derivative(n, k - 1, r).power(2).toarray().T
             for cells in self.domain.slices(len(squares)):
-                entries = self.inverse.diagonal.take(self.inverse.layout.dofs[cells].indices)
+                entries = self.inverse.layout.gather_unsigned(self.inverse.diagonal, cells)
                 diagonal[space.layout.dofs[cells].indices] = entries @ squares
             space.layout.synchronise(diagonal)
             if self.pairing:

@@ -42,18 +42,19 @@ class InverseMass:
             blocks.pattern,
             values.copy() if doubtful else None,
         )
-        self._rows = rows = pattern.used(around=fixed[:owned])
-        self._coupling = pattern.rows(values, rows, np.arange(owned), owned)
+        self._rows = rows = pattern.used(around=fixed[:owned]) if fixed.any() else np.empty(0, int)
+        self._coupling = pattern.rows(values, rows, None, owned)
         with np.errstate(all="ignore"):
             pattern.invert(values, ~fixed[:owned])
-            diagonal = pattern.diagonal(values)
+            local = pattern.diagonal(values, blocks.halo.size - owned)
+            diagonal = local[:owned]
             singular = ~np.isfinite(diagonal)
             if original is not None:
                 x = np.sqrt(np.abs(diagonal)) * (2 + np.sin(np.arange(owned)))
                 pattern.multiply(original, again := x.copy())
                 pattern.multiply(values, again)
                 singular |= ~(np.abs(again - x) <= 1e-4 * x)
-        self.diagonal = blocks.halo.extend(diagonal)
+        self.diagonal = blocks.halo.forward(local)
         if anywhere(blocks.halo.comm, singular):
             self._name_a_node(blocks.halo.extend(singular.astype(float)), name)
 

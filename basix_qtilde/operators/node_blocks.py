@@ -1,6 +1,5 @@
 """Matrices with one block a mesh node, each block whole on the rank that owns its node."""
 
-import functools
 from collections.abc import Sequence
 from typing import Generic, TypeVar
 
@@ -11,7 +10,7 @@ from petsc4py import PETSc
 from basix_qtilde.domain import flat
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import reference
+from basix_qtilde.kernels import indices, reference
 from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
 from basix_qtilde.kernels.metric import is_diagonal
 from basix_qtilde.kernels.signed_indices import SignedIndices
@@ -93,18 +92,27 @@ class NodeBlocks(Generic[Space]):
         arrived = dofs.index_map.global_to_local(their_dofs)
         strangers, numbers = np.unique(their_dofs[arrived < 0], return_inverse=True)
         arrived[arrived < 0] = dofs.size + numbers
-        node_of = np.append(node_of, np.zeros(len(strangers), np.int32))
+        if len(strangers):
+            node_of = np.append(node_of, np.zeros(len(strangers), np.int32))
         node_of[arrived] = their_nodes - nodes.start
         here = (node_of >= 0) & (node_of < nodes.owned)
-        pattern = BlockPattern(node_of[here], symmetric)
+        # In the order in which the cells reach them, the nodes are mostly in the cache when needed.
+        cell_nodes = self.space.domain.numbering.trimmed(0, self.space.r).dofs
+        order, all_here = indices.first_seen(cell_nodes, nodes.owned), here.all()
+        pattern = BlockPattern(order[node_of if all_here else node_of[here]], symmetric)
 
-        positions = np.full(len(node_of), -1, np.int32)
-        positions[here], positions[away] = pattern.positions, pattern.size + np.arange(len(away))
+        positions = pattern.positions
+        if not all_here:
+            positions = np.full(len(node_of), -1, np.int32)
+            positions[here], positions[away] = (
+                pattern.positions,
+                pattern.size + np.arange(len(away)),
+            )
         start = np.int64(self._comm.exscan(pattern.size) or 0)
         ghosts = delivery.reply(start + positions[arrived])
         cell_dofs = self.space.layout.dofs
         halo = Halo.create(self._comm, pattern.size, ghosts, owners)
-        self.layout = Layout(halo, cell_dofs.with_indices(positions.take(cell_dofs.indices)))
+        self.layout = Layout(halo, indices.renumbered(cell_dofs, positions))
         self._positions = positions[: dofs.size]
         return pattern
 
@@ -116,6 +124,8 @@ class NodeBlocks(Generic[Space]):
             for cells, matrices in (chunk for term in terms for chunk in term()):
                 dofs = self.layout.dofs[cells].reshape(len(cells), m, -1)
                 pattern.accumulate(values, dofs, self._weights, matrices)
+                if halo.size == halo.owned:
+                    continue
                 cell, node = np.nonzero(dofs[:, 0].indices >= halo.owned)
                 far_dofs.append(dofs[cell, :, node].packed)
                 weights = self._weights[node, None, None]
@@ -139,19 +149,12 @@ class NodeBlocks(Generic[Space]):
         matrix = self.pattern.rows(values, rows, halo.global_indices(), halo.index_map.size_global)
         return sparse.owned_rows(sparse.placed(matrix, rows, halo.owned), halo.owned, self._comm)
 
-    @functools.cached_property
-    def _held(self) -> tuple[np.ndarray | slice, np.ndarray | slice]:
-        """The DOFs of the owned cells, in DOLFINx's vector and in ours."""
-        if self._positions is None:
-            return slice(None), slice(None)
-        held = np.flatnonzero(self._positions >= 0)
-        return held, self._positions[held]
-
     def store(self, x: np.ndarray, values: np.ndarray) -> None:
         """Overwrite a local vector in the space's order from one in this order."""
-        theirs, ours = self._held
-        values[theirs] = x[ours]
-        if self._positions is not None:
+        if self._positions is None:
+            values[:] = x
+        else:
+            indices.permute(x, self._positions, values)
             self.space.layout.synchronise(values)
 
     def function(self: "NodeBlocks[NodalSpace]", x: np.ndarray, name: str) -> fem.Function:
@@ -162,6 +165,9 @@ class NodeBlocks(Generic[Space]):
 
     def vector(self, values: np.ndarray) -> np.ndarray:
         """A local vector in this order from one in DOLFINx's, whose ghosts are up to date."""
-        (theirs, ours), x = self._held, self.layout.zeros()
-        x[ours] = values[theirs]
+        x = self.layout.zeros()
+        if self._positions is None:
+            x[:] = values
+        else:
+            indices.permute(values, self._positions, x, reverse=True)
         return self.layout.synchronise(x)

@@ -13,7 +13,7 @@ from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import Proxy, proxy_of
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import element, identify_nodal
-from basix_qtilde.kernels import reference
+from basix_qtilde.kernels import indices, reference
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.spaces.trimmed import Adder, Gatherer
@@ -34,11 +34,7 @@ class NodalDofs:
     def nodes(self) -> tuple[Halo, np.ndarray]:
         """The mesh nodes, and the local node of each local DOF, or -1 outside the owned cells."""
         layout = self.domain.numbering.trimmed(0, self.r)
-        nodes = np.full(self.layout.halo.size, -1, np.int32)
-        for cells in self.domain.chunks(self.points):
-            dofs = self.layout.dofs[cells].reshape(len(cells), self.m, -1).indices
-            nodes[dofs] = layout.dofs[cells, None, :].indices
-        return layout.halo, nodes
+        return layout.halo, indices.spread(self.layout.dofs, layout.dofs, self.layout.halo.size)
 
 
 class NodalSpace(NodalDofs):

@@ -74,7 +74,7 @@ class TrimmedSpace:
         self.m, self.is_pressure = math.comb(domain.n, k), proxy == "pressure"
         self.layout = domain.numbering.trimmed(k, r)
         self.halo = self.layout.halo
-        if self.is_pressure:
+        if self.is_pressure and (domain.orientation < 0).any():
             self.layout = Layout(
                 self.halo, self.layout.dofs.flipped(domain.orientation[:, None] < 0)
             )

@@ -1,7 +1,8 @@
 """Algebraic multigrid for a matrix like a graph Laplacian, however rough its weights.
 
-GAMG is the fastest on even weights, but its aggregation does not cope with fields like SPE10. There
-PyAMG's Ruge–Stüben coarsening runs on each rank's own rows, and PETSc runs the cycle.
+PyAMG coarsens each rank's own rows, and PETSc runs the cycle. Smoothed aggregation is the fastest
+on even weights, and fields like SPE10 need Ruge and Stüben's method. What is left when that stalls,
+along the borders of many ranks, goes to GAMG.
 """
 
 import functools
@@ -11,14 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from basix_qtilde.kernels.sparse_rows import triple_product
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import geometric_mean
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 
 _STRENGTH = 0.5
+_DAMPING = 2 / 3
+_OVERRELAXATION = 1.2
 _SMALLEST_WEIGHT = 0.3  # in a guided interpolation, of the largest in its row
-_SLAB = 2**19
 _COARSEST = 400  # rows for each rank
 _LARGEST_FACTORED = 20_000
 _SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
@@ -53,7 +56,24 @@ def _lowest(rows: sp.csr_array) -> np.ndarray:
     return np.minimum(np.minimum.reduceat(rows.data, rows.indptr[:-1]), 0)
 
 
-def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+def _aggregated(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
+    """The same for even weights: constants on small aggregates, smoothed by a step of Jacobi's."""
+    from pyamg.aggregation.aggregate import standard_aggregation
+
+    if block.shape[0] == 0:
+        return block
+    constants = sp.csr_array(standard_aggregation(block)[0], dtype=float)
+    # The eigenvalues of a graph Laplacian over its diagonal are below two.
+    steps = _DAMPING / block.diagonal()
+    smoother = sp.csr_array(
+        (-np.repeat(steps, np.diff(block.indptr)) * block.data, block.indices, block.indptr),
+        block.shape,
+    )
+    smoother.setdiag(1 - _DAMPING - steps * outside.sum(axis=1))
+    return triple_product(sp.eye_array(block.shape[0], format="csr"), smoother, constants)
+
+
+def _coarsen(matrix: PETSc.Mat, rough: bool = True) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     """The next level and the interpolation from it, or None if coarsening has stalled."""
     comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
     outside = sp.csr_array((last - first, matrix.size[1]))
@@ -62,7 +82,7 @@ def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
         outside.data[(first <= outside.indices) & (outside.indices < last)] = 0
         outside.eliminate_zeros()
     block = sparse.local_rows(matrix.getDiagonalBlock())
-    local = _interpolation(block, outside)
+    local = (_interpolation if rough else _aggregated)(block, outside)
     start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
     if not 0 < count < 0.85 * matrix.size[0]:
         return None  # what is left lies along the ranks' borders
@@ -70,12 +90,9 @@ def _coarsen(matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     def numbered(part: sp.csr_array) -> sp.csr_array:
         return sp.csr_array((part.data, part.indices + start, part.indptr), (part.shape[0], count))
 
-    # SciPy's product is the faster one, so PETSc takes only the couplings between ranks.
-    restriction = local.T.tocsr()
-    slabs = range(0, local.shape[1], _SLAB)  # the whole of R A would set the peak memory
-    products = [restriction[row : row + _SLAB] @ block @ local for row in slabs]
-    coarse = numbered(sp.vstack([sp.csr_array((0, local.shape[1])), *products], format="csr"))
-    del restriction, block, products
+    # PETSc's product is far slower, so it takes only the couplings between ranks.
+    coarse = numbered(triple_product(local.T.tocsr(), block, local))
+    del block
     interpolation = sparse.owned_rows(numbered(local), local.shape[1], comm)
     if comm.size > 1:
         leaving = sparse.owned_rows(outside, last - first, comm)
@@ -149,24 +166,29 @@ def configure(
         prefix: That of the PC, after the options' own.
     """
     comm = matrices[0].comm
-    while rough and matrices[-1].size[0] > _COARSEST * comm.size:
-        if (level := _coarsen(matrices[-1])) is None:
+    given = len(interpolations)
+    by_gamg = not rough and options.chosen(f"{prefix}pc_gamg_", f"{prefix}mg_coarse_")
+    while not by_gamg and matrices[-1].size[0] > _COARSEST * comm.size:
+        if (level := _coarsen(matrices[-1], rough)) is None:
             break
         matrices, interpolations = [*matrices, level[0]], [*interpolations, level[1]]
     options.default(prefix, pc_use_amat=False)
     if interpolations:
         set_levels(pc, matrices, interpolations)
         options.default(prefix, pc_mg_distinct_smoothup=True)
+        # Aggregates coarsen fast, so their levels need two sweeps.
+        counts = dict.fromkeys(range(1, 1 + len(interpolations) - given), 1 if rough else 2)
+        counts[len(interpolations)] = max(sweeps, counts.get(len(interpolations), 1))
         for half, direction in (("", "forward"), ("up_", "backward")):
-            if options.get(f"{prefix}mg_levels_{half}ksp_max_it") is None:
-                options.default(
-                    f"{prefix}mg_levels_{len(interpolations)}_{half}", ksp_max_it=sweeps
-                )
-            options.default(
-                f"{prefix}mg_levels_{half}", **_SOR, **{f"pc_sor_local_{direction}": True}
-            )
+            stem = f"{prefix}mg_levels_{half}"
+            if options.get(f"{stem}ksp_max_it") is None:
+                for level, count in counts.items():
+                    options.default(f"{prefix}mg_levels_{level}_{half}", ksp_max_it=count)
+            options.default(stem, **_SOR, **{f"pc_sor_local_{direction}": True})
+            if not rough:
+                options.default(stem, pc_sor_omega=_OVERRELAXATION)
         prefix += "mg_coarse_"
-    if matrices[-1].size[0] <= (_LARGEST_FACTORED if rough else _COARSEST):
+    if matrices[-1].size[0] <= (_COARSEST if by_gamg else _LARGEST_FACTORED):
         direct.factor_on_each_rank(options, prefix, matrices[-1].size[0], symmetric)
     else:
         matrices[-1].setOption(PETSc.Mat.Option.SPD, symmetric)

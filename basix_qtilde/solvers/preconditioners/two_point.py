@@ -6,6 +6,8 @@ from petsc4py import PETSc
 
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.blocks import DiagonalPattern
+from basix_qtilde.kernels.sparse_rows import two_point_rows
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
@@ -14,7 +16,6 @@ from basix_qtilde.solvers.preconditioners import scalar_multigrid
 from basix_qtilde.solvers.system import System
 
 _EVEN = 12  # the largest spread of conductances in a cell that may become one coarse unknown
-_CHUNK = 2**13  # rows at a time, so that the temporaries stay in cache
 
 
 class TwoPointMatrix:
@@ -36,7 +37,7 @@ class TwoPointMatrix:
         diagonal, nodal = operator.inverse.diagonal, operator.inverse.layout.dofs
         self.conductance = self.faces.zeros()
         for cells in domain.slices(nodal.shape[1]):
-            entries = diagonal.take(nodal[cells].indices)
+            entries = operator.inverse.layout.gather_unsigned(diagonal, cells)
             self.conductance[self.faces.dofs[cells].indices] = entries @ average.T
         self.faces.synchronise(self.conductance)
 
@@ -64,28 +65,20 @@ class TwoPointMatrix:
         """The matrix times ``scale``, with this added to its diagonal."""
         operator, halo, faces = self.operator, self.operator.halo, self.faces
         incidence = abs(reference.incidence(operator.domain.n, operator.domain.n - 1, operator.r))
-        around = faces.dofs.take(incidence.indices, axis=1).indices.reshape(
-            -1, 2 * operator.domain.n
+        sums, size = faces.zeros(), operator.space.cell_size
+        for cells in operator.domain.slices(size):
+            numbers = halo.start + 1.0 + np.arange(size * cells.start, size * cells.stop)
+            faces.add_unsigned(sums, cells, numbers.reshape(-1, size) @ incidence.toarray())
+        rows = two_point_rows(
+            faces.dofs,
+            incidence.indices.reshape(size, -1),
+            self.conductance,
+            faces.halo.sum(sums),
+            range(halo.start, halo.start + halo.owned),
+            halo.index_map.size_global,
+            diagonal,
+            scale,
         )
-        own = halo.start + np.arange(halo.owned)
-        # The indices of the sub-cells at a face add up, so each can subtract its own.
-        sums = faces.zeros()
-        for side in around.T:
-            np.add.at(sums, side, own + 1.0)
-        sums = faces.halo.sum(sums).astype(np.int64)
-        columns = np.empty((halo.owned, around.shape[1] + 1), PETSc.IntType)
-        values = np.empty(columns.shape)
-        for part in (slice(start, start + _CHUNK) for start in range(0, halo.owned, _CHUNK)):
-            weights = scale * self.conductance.take(around[part])
-            columns[part, 0] = own[part]
-            columns[part, 1:] = sums.take(around[part]) - own[part, None] - 2
-            values[part, 0] = weights @ np.ones(around.shape[1]) + diagonal[part]
-            values[part, 1:] = -weights
-        outside = np.flatnonzero(columns < 0)  # across the boundary
-        ends = columns.shape[1] * np.arange(halo.owned + 1)
-        ends = (ends - np.searchsorted(outside, ends)).astype(PETSc.IntType)
-        shape = (halo.owned, halo.index_map.size_global)
-        rows = sp.csr_array((np.delete(values, outside), np.delete(columns, outside), ends), shape)
         return sparse.owned_rows(rows, halo.owned, halo.comm)
 
 
@@ -122,7 +115,8 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
     operator, diagonal = system.operator, system.scale * lumped_diagonal(system)
     network = TwoPointMatrix(operator)
     matrices, interpolations = [network.assemble(diagonal, system.scale)], []
-    ksp.setOperators(fine, matrices[0])
+    is_exact = operator.r == 1 and isinstance(operator.inverse.blocks.pattern, DiagonalPattern)
+    ksp.setOperators(matrices[0] if is_exact else fine, matrices[0])
     rough = not network.is_even()
     if operator.r > 1 and not rough:
         coarse, interpolation = _cell_level(operator, matrices[0], diagonal)

@@ -1,0 +1,71 @@
+"""The loops of indices.c."""
+
+import numpy as np
+
+from basix_qtilde.kernels import build
+from basix_qtilde.kernels.build import LANES, Argument
+from basix_qtilde.kernels.signed_indices import SignedIndices
+
+
+def call(name: str, *arguments: Argument) -> int:
+    return build.load("indices.c").call(name, *arguments)
+
+
+def narrow(values: object) -> np.ndarray:
+    """As the kernels take integers."""
+    return np.ascontiguousarray(values, np.int32)
+
+
+def spread(dofs: SignedIndices, nodes: SignedIndices, size: int) -> np.ndarray:
+    """The node of each DOF or else -1, from DOFs (cells, m points) and nodes (cells, points)."""
+    (cells, points), out = nodes.shape, np.full(size, -1, np.int32)
+    m = dofs.shape[1] // points
+    call("spread", cells, m, points, narrow(dofs.packed), narrow(nodes.packed), out)
+    return out
+
+
+def first_seen(dofs: SignedIndices, size: int) -> np.ndarray:
+    """A new number for each index below ``size``: in the order in which they first occur."""
+    out = np.full(size, -1, np.int32)
+    call("first_seen", dofs.packed.size, narrow(dofs.packed), size, out)
+    return out
+
+
+def renumbered(dofs: SignedIndices, positions: np.ndarray) -> SignedIndices:
+    """The same signs, on ``positions[indices]``."""
+    out = np.empty(dofs.shape, np.int32)
+    call("renumber", out.size, narrow(dofs.packed), narrow(positions), out)
+    return SignedIndices(out)
+
+
+def interleaved(dofs: SignedIndices) -> np.ndarray:
+    """From (cell, DOF) to (batch, DOF, lane). Spare lanes read entry zero."""
+    cells, width = dofs.shape
+    out = np.zeros((-(-cells // LANES), width, LANES), np.int32)
+    call("interleave", cells, width, narrow(dofs.packed), out)
+    return out
+
+
+def add(x: np.ndarray, dofs: SignedIndices, values: np.ndarray, signed: bool = True) -> None:
+    """Add values at the indices, which may repeat."""
+    assert x.dtype == np.float64
+    values = np.ascontiguousarray(np.broadcast_to(values, dofs.shape), float)
+    call("add", values.size, narrow(dofs.packed), signed, values, x)
+
+
+def gather(x: np.ndarray, dofs: SignedIndices, signed: bool = True) -> np.ndarray:
+    out = np.empty(dofs.shape)
+    call("gather", out.size, narrow(dofs.packed), signed, np.ascontiguousarray(x, float), out)
+    return out
+
+
+def permute(x: np.ndarray, positions: np.ndarray, out: np.ndarray, reverse: bool = False) -> None:
+    """out[i] = x[positions[i]], or the reverse; but not where the position is negative."""
+    assert out.dtype == np.float64
+    call("permute", len(positions), narrow(positions), reverse, np.ascontiguousarray(x, float), out)
+
+
+def connected_parts(links: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """Their count, and the part of each index, when the entries of each row are joined."""
+    labels = np.empty(size, np.int32)
+    return call("label", *links.shape, narrow(links), size, labels), labels

@@ -1,0 +1,91 @@
+/* Compressed sparse rows for the multigrid levels, made in one pass and with ascending columns. */
+
+/* Put an entry among the `count` that a row has so far. */
+INLINE void insert(int32_t *columns, double *values, int count, int32_t column, double value) {
+  for (; count > 0 && columns[count - 1] > column; count--) {
+    columns[count] = columns[count - 1];
+    values[count] = values[count - 1];
+  }
+  columns[count] = column;
+  values[count] = value;
+}
+
+/* A row for each of the `size` sub-cells of each cell, whose faces are dofs[cell][around[i][:]].
+
+   sums[face] is the sum of one plus the number of each sub-cell at it, so each can subtract its
+   own. The first row is number `first`. Returns the count of entries. */
+i64 two_point_rows(i64 cells, i64 size, i64 sides, i64 width, const int32_t *dofs,
+                   const int32_t *around, const double *conductance, const double *sums, i64 first,
+                   const double *diagonal, double scale, int32_t *ends, int32_t *columns,
+                   double *values) {
+  i64 row = 0, start = 0;
+  for (i64 cell = 0; cell < cells; cell++, dofs += width)
+    for (int i = 0; i < size; i++, row++) {
+      int count = 0;
+      double total = diagonal[row];
+      for (int side = 0; side < sides; side++) {
+        int32_t face = dofs[around[i * sides + side]] >> 1;
+        i64 other = (i64)sums[face] - (first + row) - 2;
+        double weight = scale * conductance[face];
+        total += weight;
+        if (other >= 0) insert(columns + start, values + start, count++, other, -weight);
+      }
+      insert(columns + start, values + start, count++, first + row, total);
+      ends[row + 1] = start += count;
+    }
+  return start;
+}
+
+typedef struct {
+  const int32_t *ends, *columns;
+  const double *values;
+} Rows;
+#define ROWS(name) const int32_t *name##_ends, const int32_t *name##_columns, const double *name##_values
+
+/* The combination of the matrix's rows with these weights. place[column] is left from earlier calls. */
+INLINE int combine(int count, const int32_t *rows, const double *weights, Rows matrix,
+                   int32_t *restrict place, int32_t *restrict columns, double *restrict values) {
+  int found = 0;
+  for (int i = 0; i < count; i++)
+    for (int e = matrix.ends[rows[i]], end = matrix.ends[rows[i] + 1]; e < end; e++) {
+      /* With no branch, since whether a column is new cannot be foreseen. */
+      int32_t column = matrix.columns[e], is_new = place[column] < 0;
+      int32_t at = place[column] + is_new * (found + 1);
+      values[found] = 0;
+      columns[found] = column;
+      place[column] = at;
+      values[at] += weights[i] * matrix.values[e];
+      found += is_new;
+    }
+  for (int i = 0; i < found; i++) place[columns[i]] = -1;
+  return found;
+}
+
+/* The rows of R A P from `row` on, while they fit in `room` entries. Returns the next row.
+
+   `place` is -1 throughout. Each scratch array has one more entry than A and P together have columns. */
+i64 triple_product(i64 row, i64 rows, ROWS(r), ROWS(a), ROWS(p), int32_t *place,
+                   int32_t *scratch_columns, double *scratch_values, i64 room, int32_t *ends,
+                   int32_t *columns, double *values) {
+  Rows a = {a_ends, a_columns, a_values}, p = {p_ends, p_columns, p_values};
+  for (i64 start = ends[row]; row < rows; row++) {
+    int first = r_ends[row];
+    int middle = combine(r_ends[row + 1] - first, r_columns + first, r_values + first, a, place,
+                         scratch_columns, scratch_values);
+    int32_t *found_columns = scratch_columns + middle;
+    double *found_values = scratch_values + middle;
+    int count = combine(middle, scratch_columns, scratch_values, p, place, found_columns, found_values);
+    if (start + count > room) break;
+    for (int i = 0; i < count; i++) { /* sorted by counting, which needs no branch either */
+      int rank = 0, j = 0;
+      dofs_vec below = {0};
+      for (; j + LANES <= count; j += LANES) below -= *(const dofs_vec *)(found_columns + j) < found_columns[i];
+      for (; j < count; j++) rank += found_columns[j] < found_columns[i];
+      UNROLL for (int l = 0; l < LANES; l++) rank += below[l];
+      columns[start + rank] = found_columns[i];
+      values[start + rank] = found_values[i];
+    }
+    ends[row + 1] = start += count;
+  }
+  return row;
+}

@@ -1,0 +1,61 @@
+"""The loops of sparse_rows.c."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from basix_qtilde.kernels import build
+from basix_qtilde.kernels.indices import narrow
+from basix_qtilde.kernels.signed_indices import SignedIndices
+
+
+def two_point_rows(
+    faces: SignedIndices,
+    around: np.ndarray,
+    conductance: np.ndarray,
+    sums: np.ndarray,
+    rows: range,
+    width: int,
+    diagonal: np.ndarray,
+    scale: float,
+) -> sp.csr_array:
+    """These rows of a graph Laplacian of sub-cells, times ``scale``, plus a diagonal.
+
+    Args:
+        faces: Those of each cell's sub-grid.
+        around: Which of a cell's faces bound each of its sub-cells.
+        sums: For each face, the sum of one plus the number of each sub-cell at it.
+    """
+    most = len(rows) * (around.shape[1] + 1)
+    ends, columns, values = (
+        np.zeros(len(rows) + 1, np.int32),
+        np.empty(most, np.int32),
+        np.empty(most),
+    )
+    grid = (faces.shape[0], *around.shape, faces.shape[1], narrow(faces.packed), narrow(around))
+    terms = (conductance, sums, rows.start, diagonal, float(scale))
+    count = build.load("sparse_rows.c").call("two_point_rows", *grid, *terms, ends, columns, values)
+    return sp.csr_array((values[:count], columns[:count], ends), (len(rows), width))
+
+
+def triple_product(left: sp.csr_array, middle: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    """With sorted columns, and with no product of two of them in memory."""
+    call, rows = build.load("sparse_rows.c").call, left.shape[0]
+    factors = [
+        array
+        for matrix in (left, middle, right)
+        for array in (narrow(matrix.indptr), narrow(matrix.indices), matrix.data)
+    ]
+    width = middle.shape[1] + right.shape[1] + 1
+    scratch = np.full(width, -1, np.int32), np.empty(width, np.int32), np.empty(width)
+    room, row = 2 * middle.nnz + width, 0
+    ends, columns, values = np.zeros(rows + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    while (
+        row := call("triple_product", row, rows, *factors, *scratch, room, ends, columns, values)
+    ) < rows:
+        room *= 2
+        columns, values = np.resize(columns, room), np.resize(values, room)
+    for array in columns, values:
+        array.resize(ends[-1], refcheck=False)
+    product = sp.csr_array((values, columns, ends), (rows, right.shape[1]))
+    product.has_canonical_format = True
+    return product
