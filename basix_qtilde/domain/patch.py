@@ -1,5 +1,7 @@
 """A rank's cells with some layers of other ranks' cells around them."""
 
+import itertools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -58,23 +60,23 @@ class Patch:
         comm, count = self._domain.comm, self._domain.count
         return Halo.create(comm, count, self.numbers[count:], self._owners).widened(width)
 
-    def sweep(self) -> np.ndarray:
-        """An order of the cells in fronts from one corner of the mesh, the same on all ranks.
+    def fronts(self) -> list[np.ndarray]:
+        """For one end of each diagonal of the mesh, each cell's steps across facets from there.
 
-        The distances from other corners order each front.
+        They are the same on all ranks.
         """
-        domain, keys = self._domain, []
+        domain, found = self._domain, []
         middles = self.extend(domain.coordinates(np.arange(domain.count)).mean(axis=2).T)
-        for direction in 1 - 2 * np.eye(domain.n, k=-1):
-            heights = middles @ direction
+        across = sp.csr_array(self.neighbours == 2 ** (domain.n - 1), dtype=float)
+        for signs in itertools.product((1, -1), repeat=domain.n - 1):
+            heights = middles @ [*signs[::-1], 1]
             lowest = domain.comm.allreduce(heights.min(initial=np.inf), MPI.MIN)
-            keys.append(self._steps(np.where(heights == lowest, 1.0, np.inf)))
-        return np.lexsort(keys[::-1])
+            found.append(self._steps(across, np.where(heights == lowest, 1.0, np.inf)))
+        return found
 
-    def _steps(self, steps: np.ndarray) -> np.ndarray:
+    def _steps(self, across: sp.csr_array, steps: np.ndarray) -> np.ndarray:
         """Spread counts across facets, adding one each time, until every cell has its least."""
         domain, count = self._domain, len(self.numbers)
-        across = sp.csr_array(self.neighbours == 2 ** (domain.n - 1), dtype=float)
         while True:
             sources = sp.csr_array(np.where(np.isfinite(steps), steps, 0)[None])
             graph = sp.vstack([across, sources], format="csr")

@@ -6,6 +6,7 @@ import numpy as np
 
 from basix_qtilde.coefficients.products import Pullback, coefficient_sizes
 from basix_qtilde.domain.maps import Proxy
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import together
@@ -48,11 +49,17 @@ class Difficulty(NamedTuple):
         return f"The problem is hard because {', and '.join(found)}."
 
 
+def sample_of(domain: Domain) -> np.ndarray:
+    """Some of this rank's cells."""
+    count = min(domain.count, max(_SAMPLE // domain.comm.size, 20))
+    return np.sort(np.random.default_rng(0).choice(domain.count, count, replace=False))
+
+
 def measure(operator: Condensed) -> Difficulty:
     """Collective."""
     domain, laplacian, comm = operator.domain, operator.laplacian, operator.comm
-    count = min(domain.count, max(_SAMPLE // comm.size, 20))
-    cells = np.sort(np.random.default_rng(0).choice(domain.count, count, replace=False))
+    cells = sample_of(domain)
+    count = len(cells)
     pullbacks: list[tuple[Proxy, Pullback]] = []
     if laplacian.a:
         pullbacks.append((laplacian.a.proxy, laplacian.a.on(line.lobatto(operator.r)[0])))

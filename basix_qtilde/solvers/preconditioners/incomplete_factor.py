@@ -6,19 +6,55 @@ It follows the strong direction of a tensor wherever that points.
 import numpy as np
 import scipy.sparse as sp
 
+from basix_qtilde.domain.maps import reference_frame
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.patch import Patch
+from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.pressure_matrix import PressureMatrix
-from basix_qtilde.parallel.collective import anywhere, total
+from basix_qtilde.parallel.collective import anywhere, together, total
 from basix_qtilde.solvers.convergence import ConvergenceError
+from basix_qtilde.solvers.difficulty import sample_of
 from basix_qtilde.solvers.system import System
 
 # By dimension. Fill and overlap cost little in 2D, and let the shift be smaller.
-_OVERLAP = {2: 5, 3: 3}  # layers of cells: with fewer, the iterations grow with the ranks
-_SHIFT = {2: 0.004, 3: 0.005}  # the first share of the diagonal blocks that is added to them
-_FILL = {2: 2, 3: 0}  # times that the pattern takes in the fill of its own product
+_OVERLAP = {2: 20, 3: 4}  # layers of cells: with fewer, the iterations grow with the ranks
+_SHIFT = {2: 1e-4, 3: 0.003}  # the first share of the diagonal blocks that is added to them
+_FILL = {2: 3, 3: 0}  # times that the pattern takes in the fill of its own product
 
 _LARGEST_GROWTH = 3  # of a vector under S and the factor's inverse
+
+
+def _sweep(operator: Condensed, patch: Patch) -> np.ndarray:
+    """An order of the cells in the fronts that advance where the flow is easiest.
+
+    A factor that is made in that order needs a third of the iterations of one made across it.
+    The other fronts order each of these.
+    """
+    domain, resistance, fronts = operator.domain, operator.laplacian.a, patch.fronts()
+    assert resistance is not None
+    cells, costs = sample_of(domain), np.zeros(len(fronts))
+    advances = [_advance(domain, steps[: domain.count], cells) for steps in fronts]
+    pullback = resistance.on(line.lobatto(operator.r)[0])
+    frame = reference_frame(domain.n, "hdiv")
+    with together(domain.comm):
+        if len(cells):
+            means = frame @ pullback(cells).mean(axis=1) @ frame.T
+            scaled = advances / np.sqrt(np.einsum("cii->ci", means))
+            costs = np.log(np.einsum("fci,cij,fcj->fc", scaled, means, scaled)).sum(axis=1)
+    ranking = np.argsort(total(domain.comm, costs), kind="stable")
+    return np.lexsort([fronts[index] for index in ranking[::-1]])
+
+
+def _advance(domain: Domain, steps: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Whether the steps grow (+1) or fall (-1) along each axis of these cells."""
+    facets, steps = domain.numbering.trimmed(domain.n - 1, 1), np.nan_to_num(steps, posinf=0)
+    sums = facets.zeros()
+    facets.add_unsigned(sums, slice(None), np.repeat(steps, 2 * domain.n))
+    means = facets.gather_unsigned(facets.halo.sum(sums), cells)[:, domain.facet_columns]
+    means /= 2 - domain.exterior[cells]
+    outward = np.array([side.outward * np.eye(domain.n)[side.axis] for side in domain.sides])
+    return np.where(means @ outward < 0, -1.0, 1.0)
 
 
 class IncompleteFactor:
@@ -31,7 +67,7 @@ class IncompleteFactor:
         operator, comm = system.operator, system.operator.comm
         domain, self._size = operator.domain, operator.space.cell_size
         patch = Patch(domain, _OVERLAP[domain.n])
-        order = patch.sweep()
+        order = _sweep(operator, patch)
         pattern = sp.triu(patch.neighbours[order][:, order], format="csr")
         for _ in range(_FILL[domain.n]):
             pattern = sp.triu(pattern.T @ pattern, format="csr")
@@ -40,7 +76,7 @@ class IncompleteFactor:
         self._halo, self._scales = patch.halo(self._size), scales[order, None]
         self._order, self._own = order, np.argsort(order)[: domain.count]
         source = PressureMatrix(operator, patch, system.ties())
-        for shift in _SHIFT[domain.n] * 2.5 ** np.arange(10):
+        for shift in _SHIFT[domain.n] * 2.5 ** np.arange(14):
             self._matrix = source.blocks(pattern, order, scales[order])
             # The diagonal gets a little more, for the sake of single precision.
             self._matrix.blocks[pattern.indptr[:-1]] *= (
