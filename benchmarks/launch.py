@@ -21,14 +21,20 @@ OPEN_MPI = {
 }
 
 
+def interpreter(module):
+    """NGSolve and Meep bring their own libraries, so each has its own Python."""
+    if module == "fdtd":
+        return os.environ.get("MEEP_PYTHON", "/usr/bin/python3")
+    return os.environ["NGSOLVE_PYTHON"] if module == "hybridised" else sys.executable
+
+
 def launch(route, ranks=1, limit=0, environment=None, package=None, **arguments):
     """The result of "module.function", or None if its timed part ran past ``limit`` seconds.
 
     ``package`` is a folder with another release of basix_qtilde, to use in place of this one.
     """
     module, function = route.split(".")
-    python = os.environ["NGSOLVE_PYTHON"] if module == "hybridised" else sys.executable
-    command = [python, "-m", f"benchmarks.{module}", function, json.dumps(arguments)]
+    command = [interpreter(module), "-m", f"benchmarks.{module}", function, json.dumps(arguments)]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
     variables = {
@@ -50,7 +56,13 @@ def launch(route, ranks=1, limit=0, environment=None, package=None, **arguments)
     else:
         result = json.loads(process.stdout.split("RESULT ")[-1].splitlines()[0])
         result["process"] = time.perf_counter() - start
-    print(route, ranks, arguments, result, flush=True)
+    print(
+        route,
+        ranks,
+        arguments,
+        result and {k: v for k, v in result.items() if k != "record"},
+        flush=True,
+    )
     return result
 
 

@@ -41,8 +41,8 @@ def main():
     for name in args.only:
         if names[name] in NEED_DATA and args.data is None:
             print(f"Leaving {name} as it stands: it needs --data.")
-        else:
-            publish(name, names[name](args.data and args.data.resolve()))
+        elif text := names[name](args.data and args.data.resolve()):
+            publish(name, text)
     publish("hardware", hardware())
 
 

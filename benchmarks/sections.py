@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from benchmarks import releases
 from benchmarks.hard_problems import hard
 from benchmarks.launch import ROOT, fastest, launch
+from benchmarks.open_space import open_space
 from benchmarks.tables import table
 from benchmarks.user_forms_tables import forms
 
@@ -324,6 +325,7 @@ SECTIONS = [
     darcy,
     hodge,
     maxwell,
+    open_space,
     mass,
     spe10,
     operator,

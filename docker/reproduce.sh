@@ -25,7 +25,8 @@ for dim in 2 3; do
         done
     done
 done
-for demo in darcy_convergence five_spot hodge_decomposition magnetostatics maxwell_cavity maxwell_pulse; do
+for demo in darcy_convergence five_spot hodge_decomposition magnetostatics maxwell_cavity \
+    maxwell_pulse ring_resonator; do
     run "$demo" "$ranks" "$demo"
 done
 run method_figures 1 method_figures

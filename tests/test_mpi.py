@@ -12,11 +12,12 @@ CORE = (
     "agrees_with_the_saddle or ranks or its_inverse or each_node or mass_balance or closed_pieces"
     " or wells or rough_field or mixed_conditions or failed_call or read_mesh or write or options"
     " or without_mumps or across_seals or moved_mesh or every_problem"
+    " or (open_space and (probe or once or flux or energy or faults or forgets))"
     " or (variational and not upwinding) or (gradients and not hodge)"
 )
 # All the others, but for the longest studies.
 REST = (
-    f"not ({CORE}) and not (order_r_with_a_current or order_r_without or dealii or order_in_time)"
+    f"not ({CORE}) and not (order_r_with_a_current or order_r_without or order_r_towards or dealii or order_in_time)"
     " and not (hard_hodge and (everywhere or 2-1 or scales)) and not (hard_darcy and 3-symmetric)"
 )
 

@@ -31,15 +31,15 @@ class Boundary:
             return ValueError(f"{message} No facet_tags were given.")
         return ValueError(f"{message} The mesh has the facet tags {self._present}.")
 
-    def find(self, tag: Tag) -> Facets:
-        """The boundary facets with this tag."""
+    def find(self, tag: Tag, inner: bool = False) -> Facets:
+        """The facets with this tag, which must be on the boundary unless ``inner``."""
         if isinstance(tag, str) and tag == "all":
             return self.domain.exterior
         if self._tags is None or not isinstance(tag, Integral) or tag not in self._present:
             raise self._error(f"There is no facet tag {tag!r}.")
         numbering, dim = self.domain.numbering, self.domain.n - 1
         facets = numbering.halo(dim).mark(self._tags.find(tag))[numbering.entities(dim)]
-        if anywhere(self.domain.comm, facets & ~self.domain.exterior):
+        if not inner and anywhere(self.domain.comm, facets & ~self.domain.exterior):
             raise self._error(f"The facet tag {tag} marks interior facets, not only the boundary.")
         return facets
 

@@ -111,11 +111,16 @@ class Domain:
         return f"cell {self.mesh.topology.original_cell_index[cell]} at ({middle})"
 
     @functools.cached_property
-    def diameter(self) -> float:
-        """The diagonal of the bounding box."""
-        bounds = np.array([self._x.max(1, initial=-np.inf), -self._x.min(1, initial=np.inf)])
+    def box(self) -> np.ndarray:
+        """The lowest and the highest coordinates of the geometry's nodes; shape (2, n)."""
+        bounds = np.array([-self._x.min(1, initial=np.inf), self._x.max(1, initial=-np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-        return float(np.linalg.norm(bounds.sum(axis=0)))
+        return bounds * [[-1], [1]]
+
+    @property
+    def diameter(self) -> float:
+        """The diagonal of that box."""
+        return float(np.linalg.norm(self.box[1] - self.box[0]))
 
     @functools.cached_property
     def resolution(self) -> float:

@@ -184,3 +184,21 @@ i64 multiply(i64 symmetric, i64 count, const i64 *groups, const double *values, 
   }
   return 0;
 }
+
+/* y += factor A x, and x = 0: a few batches at a time, so that x is read from memory once */
+i64 consume(i64 symmetric, i64 count, const i64 *groups, const double *values, double *x, double *y,
+            double factor) {
+  EACH_GROUP for (i64 b = 0; b < g[1]; b += 32) {
+    i64 part[] = {g[0], g[1] - b < 32 ? g[1] - b : 32, g[2] + b * g[0] * LANES,
+                  g[3] + b * entries(symmetric, g[0]) * LANES};
+    multiply(symmetric, 1, part, values, x);
+    vec *from = (vec *)(x + part[2]), *to = (vec *)(y + part[2]);
+    for (i64 i = 0; i < part[0] * part[1]; i++) to[i] += factor * from[i], from[i] = (vec){0};
+  }
+  return 0;
+}
+
+i64 consume_diagonal(i64 rows, const double *values, double *x, double *y, double factor) {
+  for (i64 i = 0; i < rows; i++) y[i] += factor * values[i] * x[i], x[i] = 0;
+  return 0;
+}

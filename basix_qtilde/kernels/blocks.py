@@ -1,5 +1,7 @@
 """Storage and loops for block-diagonal matrices with many small blocks."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -101,6 +103,18 @@ class BlockPattern:
         """Overwrite x with the product."""
         self._call("multiply", self._symmetric, len(self._groups), self._groups, values, x)
 
+    def multiplier(self) -> Callable[[np.ndarray, np.ndarray], None]:
+        """`multiply`, for a loop that calls it with the same arrays. It keeps them alive."""
+        return build.load("blocks.c").bound(
+            "multiply", self._symmetric, len(self._groups), self._groups
+        )
+
+    def consume(self, values: np.ndarray, x: np.ndarray, y: np.ndarray, factor: float) -> None:
+        """Add ``factor`` times the product to y, and zero x."""
+        self._call(
+            "consume", self._symmetric, len(self._groups), self._groups, values, x, y, float(factor)
+        )
+
     def diagonal(self, values: np.ndarray, ghosts: int = 0) -> np.ndarray:
         """The diagonal, with zero in the unused rows, and so many more zeros after it."""
         diagonal = np.zeros(self.size + ghosts)
@@ -158,6 +172,12 @@ class DiagonalPattern:
 
     def multiply(self, values: np.ndarray, x: np.ndarray) -> None:
         x[: self.size] *= values
+
+    def multiplier(self) -> Callable[[np.ndarray, np.ndarray], None]:
+        return self.multiply
+
+    def consume(self, values: np.ndarray, x: np.ndarray, y: np.ndarray, factor: float) -> None:
+        build.load("blocks.c").call("consume_diagonal", self.size, values, x, y, float(factor))
 
     def diagonal(self, values: np.ndarray, ghosts: int = 0) -> np.ndarray:
         return np.append(values, np.zeros(ghosts)) if ghosts else values

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 import subprocess
 import tempfile
@@ -13,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,14 +45,39 @@ class Library:
         function.restype = ctypes.c_int64
         return function(*map(_to_c, arguments))
 
+    def bound(self, name: str, *arguments: Argument) -> "Bound":
+        """The function with these first arguments, for a loop that calls it often."""
+        return Bound(getattr(self._library, name), arguments)
 
-def _to_c(value: Argument) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_int64:
+
+class Bound:
+    """Converts an argument only when it is another than in the last call, and keeps it alive."""
+
+    def __init__(self, function: Any, first: tuple[Argument, ...]) -> None:
+        self._function, self._first = function, first
+        self._last: list[Argument] = []
+        self._converted = [*map(_to_c, first)]
+
+    def __call__(self, *rest: Argument) -> None:
+        last, converted, start = self._last, self._converted, len(self._first)
+        if not last:
+            last += rest
+            converted += map(_to_c, rest)
+        for index, value in enumerate(rest):
+            if value is not last[index]:
+                last[index], converted[start + index] = value, _to_c(value)
+        self._function(*converted)
+
+
+def _to_c(value: Argument) -> object:
     if isinstance(value, np.ndarray):
+        if value.flags.carray and value.size:  # several times as quick as the array's own ctypes
+            return ctypes.byref(ctypes.c_char.from_buffer(value))
         if not value.flags.c_contiguous:
             raise ValueError("A kernel was given an array that is not contiguous.")
         return ctypes.c_void_p(value.ctypes.data)
     if value is None:
-        return ctypes.c_void_p()
+        return None
     return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
 
 
@@ -58,7 +85,10 @@ def _to_c(value: Argument) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_int64
 def load(name: str, header: str = "") -> Library:
     """The kernels in the source file ``name``, specialised by the definitions in ``header``."""
     files = resources.files(__package__)
-    source = "\n".join([header, (files / "vector.h").read_text(), (files / name).read_text()])
+    text = re.sub(
+        r'#include "(.*)"', lambda m: (files / m[1]).read_text(), (files / name).read_text()
+    )
+    source = "\n".join([header, (files / "vector.h").read_text(), text])
     command = [*(shlex.split(os.environ.get("CC", "")) or ["cc"]), *_FLAGS]
     # The code is tuned to the processor, and the nodes of a cluster may share a home directory.
     digest = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]

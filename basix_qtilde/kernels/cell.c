@@ -170,6 +170,22 @@ static void nodal_derivative(const int32_t *nodal_dofs, i64 first, const double 
 #undef X
 }
 
+/* sigma += its transpose of `form` */
+static void add_adjoint(const int32_t *nodal_dofs, i64 first, i64 cells, vec *restrict form,
+                        double *sigma) {
+  vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE] = {0};
+#define X(from, mask, axis, to, sign)                                                            \
+  difference(mask, axis, sign, 1, lower + from * LOWER_SIZE, form + to * FORM_SIZE);
+  EACH_LOWER_TERM(X)
+#undef X
+#define X(c, mask)                                                                               \
+  tensor(mask, TRANSPOSE(TRUNCATION, R, R + 1), IDENTITY, lower + c * LOWER_SIZE,                \
+         nodal + c * NODES);
+  EACH_LOWER(X)
+#undef X
+  scatter(NODAL_DOFS, nodal_dofs, first, cells, 1, nodal, sigma);
+}
+
 /* y = D sigma */
 i64 derivative(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, const double *sigma,
                double *y) {
@@ -185,19 +201,10 @@ i64 derivative(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, const 
 i64 adjoint(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, i64 b_kind, const vec *w_b,
             const double *u, double *sigma) {
   EACH_BATCH {
-    vec form[DOFS], weighted[DOFS], nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE] = {0};
+    vec form[DOFS], weighted[DOFS];
     gather(DOFS, dofs, first, u, w_b ? form : weighted);
     if (w_b) mass((Metric){b_kind, w_b}, batch, form, weighted);
-#define X(from, mask, axis, to, sign)                                                            \
-  difference(mask, axis, sign, 1, lower + from * LOWER_SIZE, weighted + to * FORM_SIZE);
-    EACH_LOWER_TERM(X)
-#undef X
-#define X(c, mask)                                                                               \
-  tensor(mask, TRANSPOSE(TRUNCATION, R, R + 1), IDENTITY, lower + c * LOWER_SIZE,                \
-         nodal + c * NODES);
-    EACH_LOWER(X)
-#undef X
-    scatter(NODAL_DOFS, nodal_dofs, first, cells, 1, nodal, sigma);
+    add_adjoint(nodal_dofs, first, cells, weighted, sigma);
   }
   return 0;
 }

@@ -30,6 +30,7 @@ def _header(n: int, k: int, r: int, rule: reference.Rule, is_pressure: bool) -> 
         )
     tables = {"EDGE": edge, "NODE": node, "EDGE_MASS": edge.T @ edge, "NODE_MASS": node.T @ node}
     tables["TRUNCATION"] = line.truncation(r)
+    tables["SMOOTH"] = line.histopolation(r, line.lobatto(r)[0]) @ line.truncation(r)
     lines = [f"#define {name} {value}" for name, value in macros.items()]
     for name, table in tables.items():
         lines.append(f"static const double {name}[] = {{{', '.join(map(float.hex, table.flat))}}};")
@@ -49,6 +50,8 @@ class CellKernels:
         is_pressure: Whether u is a pressure, in the basis dual to the n-forms.
     """
 
+    _source = "cell.c"
+
     def __init__(
         self,
         n: int,
@@ -59,7 +62,8 @@ class CellKernels:
         nodal_dofs: SignedIndices | None,
         is_pressure: bool = False,
     ) -> None:
-        self._call = build.load("cell.c", _header(n, k, r, rule, is_pressure)).call
+        self._library = build.load(self._source, _header(n, k, r, rule, is_pressure))
+        self._call = self._library.call
         self._cells = (
             dofs.shape[0],
             interleaved(dofs),

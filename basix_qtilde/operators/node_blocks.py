@@ -1,7 +1,7 @@
 """Matrices with one block a mesh node, each block whole on the rank that owns its node."""
 
 from collections.abc import Sequence
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 from dolfinx import fem
@@ -67,12 +67,18 @@ class NodeBlocks(Generic[Space]):
             self.matrices = [self._assemble(pattern, terms) for terms in sums]
         self.halo = self.layout.halo
 
-    def _assemble_diagonal(self, terms: Sequence[Term]) -> np.ndarray | None:
+    def assemble(self, terms: Sequence[Term]) -> np.ndarray:
+        """The values of a further sum, which is known to fit the pattern. Collective."""
+        if isinstance(self.pattern, BlockPattern):
+            return self._assemble(self.pattern, terms)
+        return cast(np.ndarray, self._assemble_diagonal(terms, checked=False))
+
+    def _assemble_diagonal(self, terms: Sequence[Term], checked: bool = True) -> np.ndarray | None:
         """None as soon as a matrix proves not to be diagonal."""
         values, failed = self.layout.zeros(), False
         with together(self._comm):
             for cells, matrices in (chunk for term in terms for chunk in term()):
-                if failed := not is_diagonal(matrices):
+                if failed := checked and not is_diagonal(matrices):
                     break
                 entries = np.einsum("cpii->cip", matrices) * self._weights
                 self.layout.add_unsigned(values, cells, entries)

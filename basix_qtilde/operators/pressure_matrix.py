@@ -54,7 +54,7 @@ class PressureMatrix:
             self._storage, self._inverse = DiagonalPattern(len(numbers)), rows.diagonal()
         else:
             self._storage, self._inverse = stored_as_blocks(rows, operator.laplacian.symmetric)
-            local = self._storage.positions[local]
+            local[:] = self._storage.positions[local]
         self._dofs = dofs.with_indices(local.reshape(dofs.shape))
 
     def blocks(self, pattern: sp.csr_array, order: np.ndarray, scales: np.ndarray) -> CellMatrix:

@@ -1,12 +1,16 @@
 """The semi-discrete Maxwell system M E' + C E = Dᵀ W B - j and B' = -D E."""
 
+import functools
+
 import numpy as np
 from scipy.linalg.blas import daxpy
 
 from basix_qtilde.coefficients.products import InnerProduct
 from basix_qtilde.domain.boundary import Facets, trace_mask
 from basix_qtilde.forms import line
-from basix_qtilde.kernels.cell import CellKernels
+from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.wave import WaveKernels
+from basix_qtilde.operators.layer import Layer
 from basix_qtilde.operators.lumped_terms import Term, volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel.collective import together
@@ -18,6 +22,11 @@ def axpy(y: np.ndarray, factor: float, x: np.ndarray) -> None:
     """y += factor x, in one pass."""
     if len(y):
         daxpy(x, y, a=factor)
+
+
+def magnetic_rule(magnetic: InnerProduct, r: int) -> reference.Rule:
+    """That of the inner product of B."""
+    return line.gauss(r + 1 if magnetic.cellwise else r + 2)
 
 
 class WaveOperator:
@@ -36,18 +45,22 @@ class WaveOperator:
         magnetic: InnerProduct,
         conducting: Facets,
         losses: list[Term],
+        layer: Layer | None = None,
     ) -> None:
         domain, r = nodal.domain, nodal.r
         sums = [[volume_term(nodal, electric)], *([losses] if losses else [])]
-        self.blocks = blocks = NodeBlocks(nodal, sums)
+        self.blocks = blocks = NodeBlocks(
+            nodal, sums, try_diagonal=layer is None or layer.is_aligned
+        )
+        self.layer, self._multiply = layer, blocks.pattern.multiplier()
         self.mass, self.loss = blocks.matrices[0], blocks.matrices[1] if losses else None
         self.free = ~trace_mask(domain, blocks.layout, 1, r, True, conducting)
         self.space = TrimmedSpace(domain, 2, r, magnetic.proxy)
-        rule = line.gauss(r + 1 if magnetic.cellwise else r + 2)
+        rule = magnetic_rule(magnetic, r)
         self.metric = magnetic.metric(rule[0], self.space.m)
         with together(domain.comm):
             dofs = (self.space.layout.dofs, blocks.layout.dofs)
-            self.kernels = CellKernels(domain.n, 2, r, rule, *dofs)
+            self.kernels = WaveKernels(domain.n, r, rule, *dofs, self.metric)
         self._inverses: dict[float, np.ndarray] = {}
 
     def curl(self, e: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -69,18 +82,31 @@ class WaveOperator:
         self.blocks.pattern.multiply(matrix, product)
         return product
 
-    def inverse(self, damping: float = 0.0) -> np.ndarray:
-        """The blocks of (M + damping C)⁻¹ off the conducting walls. The last two are kept."""
-        damping = 0.0 if self.loss is None else damping
-        if damping not in self._inverses:
-            values = self.mass + (0 if self.loss is None else damping * self.loss)
-            self.blocks.pattern.invert(values, self.free[: self.blocks.halo.owned])
-            self._inverses = dict([*self._inverses.items(), (damping, values)][-2:])
-        return self._inverses[damping]
+    def inverse(self, time: float = 0.0) -> np.ndarray:
+        """The blocks of (M + time C / 2)⁻¹ off the conducting walls, with the layer's part of M.
 
-    def solve(self, load: np.ndarray, damping: float = 0.0) -> np.ndarray:
+        That is the matrix of a step of this length. The last two are kept. Collective.
+        """
+        time = 0.0 if self.loss is None and self.layer is None else time
+        if time not in self._inverses:
+            values = self.mass + (0 if self.loss is None else time / 2 * self.loss)
+            if self.layer and time:
+                values += self.blocks.assemble([functools.partial(self.layer.mass_term, time)])
+            self.blocks.pattern.invert(values, self.free[: self.blocks.halo.owned])
+            self._inverses = dict([*self._inverses.items(), (time, values)][-2:])
+        return self._inverses[time]
+
+    def solve(self, load: np.ndarray, time: float = 0.0) -> np.ndarray:
         """That `inverse` of a cell-assembled load, in place."""
-        return self.blocks.multiply(self.inverse(damping), load)
+        self._multiply(self.inverse(time), self.blocks.halo.reverse(load))
+        return self.blocks.halo.forward(load)
+
+    def kick(self, e: np.ndarray, load: np.ndarray, time: float) -> None:
+        """e += time `solve`(load), and load = 0, in one pass."""
+        halo = self.blocks.halo
+        self.blocks.pattern.consume(self.inverse(time), halo.reverse(load), e, time)
+        load[halo.owned :] = 0
+        halo.forward(e)
 
     def electric_product(self, e: np.ndarray, other: np.ndarray) -> float:
         local = self.times(self.mass, e) @ other[: self.blocks.halo.owned]

@@ -25,7 +25,8 @@ class together:
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         comm = self._comm
-        if error is not None and not isinstance(error, Exception):  # the program is ending
+        is_ending = error is not None and not isinstance(error, Exception)
+        if is_ending or comm.size == 1:
             return
         first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
         if first == comm.rank:
@@ -43,7 +44,7 @@ def _portable(error: Exception | None) -> Exception:
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """The sum of an array over all ranks."""
-    result = np.array(values, dtype=float)
+    result = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
 

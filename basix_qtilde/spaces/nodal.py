@@ -10,9 +10,10 @@ from dolfinx import fem
 
 from basix_qtilde.domain import flat
 from basix_qtilde.domain.layout import Layout
-from basix_qtilde.domain.maps import Proxy, proxy_of
+from basix_qtilde.domain.maps import Proxy, proxy_of, reference_frame
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import element, identify_nodal
+from basix_qtilde.forms import line
 from basix_qtilde.kernels import indices, reference
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
@@ -69,6 +70,19 @@ class NodalSpace(NodalDofs):
         moved = copy.copy(self)
         moved.domain = domain
         return moved
+
+    def tabulate(self, points: np.ndarray) -> np.ndarray:
+        """The basis on the reference cell, as forms; shape (components, points, DOFs)."""
+        nodes = reference.grid([line.lobatto(self.r)[0]] * self.domain.n)
+        at_nodes, at_points = (
+            np.asarray(self.V.element.basix_element.tabulate(0, np.ascontiguousarray(x)))[0]
+            @ reference_frame(self.domain.n, self.proxy)
+            for x in (nodes, points)
+        )
+        # Each DOF of the element is one component at one node, up to its sign.
+        return at_points.transpose(2, 0, 1) @ np.rint(at_nodes.transpose(1, 2, 0)).reshape(
+            at_nodes.shape[1], -1
+        )
 
     def adder(self, layout: Layout, x: np.ndarray) -> Adder:
         """Adds to x, which has this layout, cell loads on the trimmed basis as loads on Πτ."""

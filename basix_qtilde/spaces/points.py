@@ -1,9 +1,11 @@
-"""Point sources."""
+"""The cells that hold given points, and sources there."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from basix_qtilde.domain.mesh import Domain
-from basix_qtilde.parallel.collective import total
+from basix_qtilde.parallel.collective import anywhere, together, total
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
@@ -29,29 +31,58 @@ def _pull_back(domain: Domain, cell: int, point: np.ndarray) -> np.ndarray | Non
     for _ in range(30):
         table = nodes @ domain.element.tabulate(1, guess[None])[:, 0, :, 0].T
         step = np.linalg.lstsq(table[:, 1:], point - table[:, 0])[0]
-        guess = np.clip(guess + step, -0.1, 1.1)
+        last, guess = guess, np.clip(guess + step, -0.1, 1.1)
         if np.abs(step).max() < 1e-10:
             return guess if np.abs(guess - 0.5).max() <= 0.5 + _slack(domain) else None
+        if np.abs(guess - last).max() < 1e-3 * np.abs(step).max():  # it is held at the margin
+            break
     return None
 
 
-def point_load(space: TrimmedSpace, points: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """The owned entries of the sum of rate × δ(point), for a space of pressures.
+class Hit(NamedTuple):
+    """One of the cells that touch a point. They share it equally, whichever ranks they are on."""
 
-    The cells that touch a point share its rate equally, so the ranks' borders have no effect.
-    """
-    domain, found = space.domain, []
-    low, high = _bounding_boxes(domain)
+    point: int
+    cell: int
+    reference: np.ndarray
+    share: float
+
+
+def locate(domain: Domain, points: np.ndarray, what: str) -> list[Hit]:
+    """This rank's cells at points of shape (count, n), which ``what`` names in an error."""
+    found, (low, high) = [], _bounding_boxes(domain)
     for number, point in enumerate(points):
         cells = np.flatnonzero((low[0] <= point[0]) & (point[0] <= high[0]))
         near = ((point >= low[:, cells].T) & (point <= high[:, cells].T)).all(axis=1)
         for cell in cells[near]:
             if (reference := _pull_back(domain, cell, point)) is not None:
-                found.append((number, cell, reference))
+                found.append((number, int(cell), reference))
     counts = total(domain.comm, np.bincount([hit[0] for hit in found], minlength=len(points)))
     if not counts.all():
-        raise ValueError(f"The well at {points[counts.argmin()].tolist()} is outside the mesh.")
-    load = np.zeros((domain.count, space.cell_size))
-    for number, cell, reference in found:
-        load[cell] += rates[number] / counts[number] * space.tabulate(reference[None])[0, 0]
+        raise ValueError(f"The {what} at {points[counts.argmin()].tolist()} is outside the mesh.")
+    return [Hit(*hit, 1 / counts[hit[0]]) for hit in found]
+
+
+def point_load(space: TrimmedSpace, points: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The owned entries of the sum of rate × δ(point), for a space of pressures."""
+    load = np.zeros((space.domain.count, space.cell_size))
+    for number, cell, reference, share in locate(space.domain, points, "well"):
+        load[cell] += rates[number] * share * space.tabulate(reference[None])[0, 0]
     return load.ravel()
+
+
+def checked_vectors(domain: Domain, values: object, name: str, are_points: bool) -> np.ndarray:
+    """A user's points or vectors, as (count, n). In 2D they may have a third entry. Collective."""
+    n, comm = domain.n, domain.comm
+    with together(comm):
+        try:
+            array = np.array(values, dtype=float, ndmin=2)
+        except (TypeError, ValueError):
+            array = np.empty(0)
+        if array.ndim != 2 or array.shape[1] not in (n, 3) or not np.isfinite(array).all():
+            raise ValueError(f"{name} must have {n} finite numbers each, and not be {values!r}.")
+        if not are_points and array[:, n:].any():
+            raise ValueError(f"{name} must lie in the plane of a 2D mesh.")
+    if anywhere(comm, not np.array_equal(array, comm.bcast(array))):
+        raise ValueError(f"{name} must be the same on every rank.")
+    return array[:, :n]

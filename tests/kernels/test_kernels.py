@@ -2,6 +2,8 @@
 
 import math
 import os
+import platform
+import shutil
 import subprocess
 import sys
 
@@ -10,12 +12,15 @@ import pytest
 import scipy.sparse as sp
 
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import reference
+from basix_qtilde.kernels import indices, reference
 from basix_qtilde.kernels.blocks import BlockPattern
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.kernels.metric import Metric, pull_back
 from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.kernels.sparse_rows import triple_product, two_point_rows
+from basix_qtilde.kernels.wave import WaveKernels
+from processes import ROOT, run
 
 CELLS = 7  # not a whole number of batches
 
@@ -106,6 +111,9 @@ def test_block_loops(symmetric):
     x = rng.standard_normal(pattern.size)
     pattern.multiply(values, product := x.copy())
     np.testing.assert_allclose(product, dense @ x, atol=1e-12)
+    pattern.consume(values, spent := x.copy(), total := x.copy(), 0.5)
+    np.testing.assert_allclose(total, x + 0.5 * product, atol=1e-12)
+    assert not spent.any()
     free = rng.random(pattern.size) < 0.8
     pattern.invert(values, free)
     kept, expected = np.ix_(*[free & (dense.diagonal() > 0)] * 2), np.zeros_like(dense)
@@ -171,3 +179,98 @@ def test_cofactors(n):
     products = np.einsum("ab...,...cb->...ac", cofactors, matrices)
     np.testing.assert_allclose(products, determinants[..., None, None] * np.eye(n), atol=1e-13)
     assert np.argwhere(~regular).tolist() == [[1, 2], [3, 0]]
+
+
+def test_index_loops():
+    rng = np.random.default_rng(0)
+    dofs, matrix = random_map(rng, 6)
+    x, values = rng.standard_normal(matrix.shape[1]), rng.standard_normal(dofs.shape)
+    for signed, plain in (True, matrix), (False, abs(matrix)):
+        np.testing.assert_allclose(indices.gather(x, dofs, signed).ravel(), plain @ x)
+        indices.add(found := x.copy(), dofs, values, signed)
+        np.testing.assert_allclose(found, x + values.ravel() @ plain)
+    positions = rng.permutation(len(x))
+    assert np.array_equal(
+        indices.renumbered(dofs, positions).packed,
+        dofs.with_indices(positions[dofs.indices]).packed,
+    )
+    indices.permute(x, positions, moved := np.zeros_like(x))
+    indices.permute(moved, positions, back := np.zeros_like(x), reverse=True)
+    assert np.array_equal(moved, x[positions]) and np.array_equal(back, x)
+    seen = list(dict.fromkeys([*dofs.indices.flat, *range(len(x))]))
+    assert np.argsort(indices.first_seen(dofs, len(x))).tolist() == seen
+
+    links = rng.integers(60, size=(40, 2))
+    graph = sp.coo_array((np.ones(40), links.T), (60, 60))
+    count, labels = indices.connected_parts(links, 60)
+    expected = sp.csgraph.connected_components(graph, directed=False)
+    assert count == expected[0] and np.array_equal(labels, expected[1])
+
+
+@pytest.mark.parametrize("density", [0.02, 0.3])
+def test_triple_product(density):
+    """The denser factors outgrow the first guess of the product's size."""
+    rng = np.random.default_rng(0)
+    shapes = (50, 30), (30, 30), (30, 70)
+    left, middle, right = (
+        sp.csr_array(rng.random(shape) * (rng.random(shape) < density)) for shape in shapes
+    )
+    product = triple_product(left, middle, right)
+    np.testing.assert_allclose(product.toarray(), (left @ middle @ right).toarray())
+    assert all(np.all(np.diff(row) > 0) for row in np.split(product.indices, product.indptr))
+
+
+def test_two_point_rows():
+    """A row of four sub-cells in two cells, with the faces numbered from the right."""
+    faces, conductance = SignedIndices.of(np.array([[4, 3, 2], [2, 1, 0]])), np.arange(1.0, 6)
+    incidence = np.diff(np.eye(5), axis=0)[:, ::-1]
+    sums = np.arange(1.0, 5) @ np.abs(incidence)
+    rows = two_point_rows(
+        faces, np.array([[0, 1], [1, 2]]), conductance, sums, range(4), 4, np.ones(4), 2
+    )
+    np.testing.assert_allclose(
+        rows.toarray(), 2 * incidence * conductance @ incidence.T + np.eye(4)
+    )
+
+
+@pytest.mark.parametrize(("n", "r"), [(2, 3), (3, 2)])
+def test_a_drift_is_a_derivative_and_then_an_adjoint(n, r):
+    rng, m = np.random.default_rng(0), math.comb(n, 2)
+    size = len(reference.dof_table(n, 2, r, False))
+    dofs = SignedIndices.of(
+        np.arange(CELLS * size).reshape(CELLS, size), rng.integers(2, size=(CELLS, size))
+    )
+    nodal_dofs, nodal = random_map(rng, n * (r + 1) ** n)
+    metric = Metric(CELLS, 1, m)
+    metric[np.arange(CELLS)] = definite(rng, CELLS, 1, m)
+    kernels = WaveKernels(n, r, line.gauss(r + 1), dofs, nodal_dofs, metric)
+    e, b = rng.standard_normal(nodal.shape[1]), rng.standard_normal(CELLS * size)
+    kernels.drift(copies := kernels.split(b), e, 0.3, load := np.zeros_like(e))
+    kernels.derivative(e, curl := np.zeros_like(b))
+    kernels.adjoint(metric, b - 0.3 * curl, expected := np.zeros_like(e))
+    np.testing.assert_allclose(kernels.join(copies, np.zeros_like(b)), b - 0.3 * curl)
+    np.testing.assert_allclose(load, expected, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 processor")
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_the_kernels_are_right_without_avx(tmp_path, compiler):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    wrapper = tmp_path / "cc"
+    wrapper.write_text(f'#!/bin/sh\nexec {compiler} "$@" -march=x86-64\n')
+    wrapper.chmod(0o755)
+    chosen = "not (without_avx or cache or missing_compiler or (cell_loops and not pointwise-3))"
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "tests/kernels",
+        "-k",
+        chosen,
+    ]
+    assert " passed" in run(*command, cwd=ROOT, CC=wrapper, BASIX_QTILDE_CACHE=tmp_path)

@@ -106,6 +106,11 @@ def calls(folder):
     def darcy(mesh, **options):
         qt.DarcyProblem(mesh, 1, 2.0, source=1.0, pressure=0.0, petsc_options=options).solve()
 
+    def open_space():
+        solver = qt.MaxwellSolver(mesh, 1, pml=0.4, dipoles=[((0.5, 0.5), (1, 0))])
+        solver.probe((0.4, 0.4)), solver.flux_probe("all")
+        solver.step(solver.stable_dt)
+
     def inversion():
         kept.update()
         kept.gradient(kept.solve()[1] * ufl.dx, control)
@@ -126,6 +131,7 @@ def calls(folder):
         "eigenpairs": lambda: qt.hodge_eigenpairs(mesh, 0, 1, 2),
         "cavity": lambda: qt.maxwell_eigenmodes(mesh, 1, 1),
         "Maxwell": lambda: qt.MaxwellSolver(mesh, 1, current=lambda x, t: t * x[:2]).step(0.01),
+        "Maxwell, in open space": open_space,
         "Maxwell, again": lambda: (wave.step(0.01), wave.energy()),
         "mass": lambda: qt.LumpedMass(V).inverse(),
         "mass, again": lambda: (mass.matrix(), mass.solve(v.x.petsc_vec)),

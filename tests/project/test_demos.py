@@ -80,6 +80,15 @@ def test_hodge_decomposition(tmp_path):
     assert value(output, "norm of harmonic") > 1
 
 
+def test_ring_resonator(tmp_path):
+    """Against the roots of the ring's Bessel determinant."""
+    found = np.array(rows(demo("ring_resonator", tmp_path, ranks=2), r" +\d "))
+    known = np.array([[0.11819169, 0.14743103, 0.17577937], [77.26, 343.92, 1634.2]])
+    np.testing.assert_allclose(found[:, 0], known[0], rtol=1e-4)
+    np.testing.assert_allclose(found[:, 2], known[1], rtol=0.02)
+    np.testing.assert_allclose(found[:, 1::2].T, known, rtol=1e-4)
+
+
 def test_maxwell_cavity(tmp_path):
     found, known = np.array(rows(demo("maxwell_cavity", tmp_path), r" +\d "))[:, :2].T
     np.testing.assert_allclose(found, known, rtol=4e-4)

@@ -50,10 +50,10 @@ class Medium:
         check_degree(domain.n, 1, r)
         shapes = [coefficient_shapes(math.comb(domain.n, k)) for k in (1, 2)]
         self.epsilon = Field(domain, permittivity, "permittivity", shapes[0], cell_tags)
-        self.mu = Field(domain, permeability, "permeability", shapes[1], cell_tags)
+        self.mu = Field(domain, permeability, "permeability", shapes[1], cell_tags).snapshot()
         self.electric = InnerProduct("hcurl", self.epsilon)
         self.magnetic = InnerProduct(proxy_of(domain.n, 2), self.mu, inverted=True)
-        boundary = Boundary(domain, facet_tags)
+        self.boundary = boundary = Boundary(domain, facet_tags)
         self.absorbing = boundary.claim_all(absorbing, "absorbing")
         self.conducting = (
             domain.exterior & ~self.absorbing & ~boundary.claim_all(magnetic, "magnetic")

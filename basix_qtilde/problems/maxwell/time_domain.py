@@ -10,21 +10,27 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import Timer
 from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
 
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
 from basix_qtilde.coefficients.time_dependence import Clock, TimeFunction
 from basix_qtilde.coefficients.values import Value, coefficient_shapes, field_shapes
+from basix_qtilde.domain.surfaces import outward_shares
+from basix_qtilde.domain.tags import Tag
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.roughness import warn_if_rough
-from basix_qtilde.operators.wave import WaveOperator, axpy
+from basix_qtilde.operators.wave import WaveOperator
 from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.problems.maxwell.currents import Currents, Dipoles
 from basix_qtilde.problems.maxwell.medium import Medium, Walls
-from basix_qtilde.solvers.time_schemes import spectral_bound, splitting
-from basix_qtilde.spaces.loads import VolumeLoad
+from basix_qtilde.problems.maxwell.pml import Thickness, layer_of, lining_of
+from basix_qtilde.problems.maxwell.probes import FluxProbe, Probe
+from basix_qtilde.solvers.time_schemes import splitting
+from basix_qtilde.solvers.time_schemes.steppers import RungeKuttaStepper, SplittingStepper, Stepper
 from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.points import checked_vectors
 from basix_qtilde.spaces.public import PublicSpace, local_values
-from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
 class MaxwellSolver:
@@ -39,6 +45,7 @@ class MaxwellSolver:
         permeability: μ, likewise.
         conductivity: Likewise, and it may be zero.
         current: J: a callable of (x, t), or any other datum, which each stage reads afresh.
+        dipoles: A list of (point, moment), the same on all ranks. Each adds moment δ to J.
         waveform: A function of t that multiplies J. Unless J itself depends on time, it is then
             read only once, which is faster.
         time: A Constant that holds the start time. It is set to each stage's time, for use in J.
@@ -46,7 +53,9 @@ class MaxwellSolver:
         B: The initial magnetic field; zero by default.
         magnetic: Facet tags, or "all", for walls with H × n = 0.
         absorbing: The same for the first-order absorbing condition.
-        facet_tags: The tags that the walls name.
+        pml: The thickness of a perfectly matched layer inside the mesh's bounding box, or a dict
+            of thicknesses by side: "x-", "x+", "x" for both, and so on.
+        facet_tags: The tags that the walls and the probes name.
         cell_tags: For values given as a dict by cell tag.
         order: 2 for leapfrog, or 4.
 
@@ -74,15 +83,18 @@ class MaxwellSolver:
         facet_tags: MeshTags | None = None,
         cell_tags: MeshTags | None = None,
         order: int = 2,
+        pml: Thickness | None = None,
+        dipoles: Dipoles | None = None,
     ) -> None:
         if order not in (2, 4):
             raise ValueError(f"order must be 2 or 4, not {order!r}.")
-        if waveform is not None and current is None:
-            raise ValueError("A waveform needs a current to multiply.")
+        if waveform is not None and current is None and dipoles is None:
+            raise ValueError("A waveform needs a current or dipoles to multiply.")
         medium = Medium(
             mesh, r, permittivity, permeability, magnetic, absorbing, facet_tags, cell_tags
         )
         domain, n = medium.domain, medium.domain.n
+        lining, field = None if pml is None else lining_of(domain, pml), None
         with Timer("qtilde: Maxwell set-up"):
             nodal = NodalSpace.create(domain, 1, r, "hcurl")
             losses = (
@@ -93,14 +105,14 @@ class MaxwellSolver:
                     domain, conductivity, "conductivity", coefficient_shapes(n), cell_tags, 0.0
                 )
                 losses.append(volume_term(nodal, InnerProduct("hcurl", field, semidefinite=True)))
+            layer = lining and layer_of(medium, r, lining, field)
             self._wave = wave = WaveOperator(
-                nodal, medium.electric, medium.magnetic, medium.conducting, losses
+                nodal, medium.electric, medium.magnetic, medium.conducting, losses, layer
             )
         self._scheme = splitting.LEAPFROG if order == 2 else splitting.FOURTH_ORDER
-        # A splitting of order four has backward stages, which would amplify the losses.
-        self._runge_kutta = order == 4 and bool(losses)
+        self._runge_kutta = order == 4 and bool(losses or layer)
+        self._medium, self._probes = medium, list[Probe | FluxProbe]()
         self._domain, self._public = domain, PublicSpace(wave.space)
-        self._edges = TrimmedSpace(domain, 1, r, "hcurl")
         self._clock, self._dt = Clock(time), 0.0
         self.t = self._clock.t
         warn_if_rough(wave.blocks, wave.inverse(), "E")
@@ -110,44 +122,42 @@ class MaxwellSolver:
                 bound, varies = self._clock.bind(value, name)
             return Field(domain, bound, name, field_shapes(math.comb(n, k)), cell_tags, 0.0), varies
 
-        self._current, self._waveform, self._profile = None, waveform, None
+        self._currents = currents = Currents(wave.blocks, self._clock, waveform)
         if current is not None:
-            self._current, varies = vector_field(current, "current", 1)
-            if waveform and not varies:
-                self._profile = self._load(self._current)
+            currents.add_density(*vector_field(current, "current", 1))
+        if dipoles is not None:
+            currents.add_dipoles(dipoles, lining)
 
-        self._e, self._b = wave.blocks.layout.zeros(), wave.space.layout.zeros()
-        self._work = wave.blocks.layout.zeros()
-        self.E, self.B = wave.blocks.function(self._e, "E"), self._public.function(self._b, "B")
+        e, b = wave.blocks.layout.zeros(), wave.space.layout.zeros()
+        self.E, self.B = wave.blocks.function(e, "E"), self._public.function(b, "B")
         if _same_space(E, self.E):
-            self._e = wave.blocks.vector(local_values(E)) * wave.free
+            e = wave.blocks.vector(local_values(E)) * wave.free
         elif E is not None:
-            self._e = wave.solve(self._load(vector_field(E, "E", 1)[0], medium.epsilon))
+            e = wave.solve(currents.load(vector_field(E, "E", 1)[0], medium.epsilon))
         if _same_space(B, self.B):
-            self._b = self._public.vector(local_values(B))
+            b = self._public.vector(local_values(B))
         elif B is not None:
-            self._b = wave.space.interpolate([(None, vector_field(B, "B", 2)[0])], r + 4)
-        self._curl = wave.curl(self._e)
-        self._publish()
-        self._stable_dt = self._find_limit()
-
-    def _load(self, field: Field, weight: Field | None = None) -> np.ndarray:
-        """⟨weight field, Πτ⟩. So nothing drives the curl-free enrichment."""
-        blocks, load = self._wave.blocks, self._wave.blocks.layout.zeros()
-        VolumeLoad(self._edges, self._edges.r + 2, weight).add(
-            blocks.space.adder(blocks.layout, load), field
+            b = wave.space.interpolate([(None, vector_field(B, "B", 2)[0])], r + 4)
+        self._state: Stepper = (
+            RungeKuttaStepper(wave, e, b)
+            if self._runge_kutta
+            else SplittingStepper(wave, e, b, self._scheme)
         )
-        return load
+        self._publish()
+        if (limit := self._state.limit()) == math.inf:
+            raise ValueError("The mesh has no DOF of E off the conducting walls. Refine it.")
+        # Three digits, so that rounding cannot make it depend on the number of ranks.
+        self._stable_dt = float(Context(3, ROUND_DOWN).create_decimal(limit))
 
     def _publish(self) -> None:
-        self._wave.blocks.store(self._e, self.E.x.array)
-        self._public.store(self._b, self.B.x.array)
+        self._wave.blocks.store(self._state.e, self.E.x.array)
+        self._public.store(self._state.magnetic(), self.B.x.array)
         self._published = self.E.x.array.copy(), self.B.x.array.copy()
 
     def _adopt_changes(self) -> None:
         """Take over what the user wrote into E and B."""
         self._domain.resume()
-        wave, comm = self._wave, self._domain.comm
+        wave, state, comm = self._wave, self._state, self._domain.comm
         changed = [
             anywhere(comm, f.x.array != old)
             for f, old in zip((self.E, self.B), self._published, strict=True)
@@ -156,22 +166,38 @@ class MaxwellSolver:
             return
         if anywhere(comm, not all(np.isfinite(f.x.array).all() for f in (self.E, self.B))):
             raise ValueError("E or B has NaN or infinite values.")
+        e, b = state.e, state.magnetic()
         if changed[0]:
-            self._e = wave.blocks.vector(local_values(self.E)) * wave.free
-            wave.curl(self._e, self._curl)
+            e = wave.blocks.vector(local_values(self.E)) * wave.free
         if changed[1]:
-            self._b = self._public.vector(local_values(self.B))
+            b = self._public.vector(local_values(self.B))
+        state.replace(e, b)
         self._publish()
 
-    def _find_limit(self) -> float:
-        rate, limit = spectral_bound.highest_frequency(self._wave), self._scheme.limit
-        if self._runge_kutta:
-            rate = math.hypot(rate, spectral_bound.highest_damping(self._wave))
-            limit = splitting.RUNGE_KUTTA_LIMIT
-        if rate == 0:
-            raise ValueError("The mesh has no DOF of E off the conducting walls. Refine it.")
-        # Three digits, so that rounding cannot make it depend on the number of ranks.
-        return float(Context(3, ROUND_DOWN).create_decimal(limit / rate))
+    def probe(self, points: ArrayLike) -> Probe:
+        """Record E and B after each step from now on, at points that are the same on all ranks."""
+        self._domain.resume()
+        probe = Probe(self._wave, checked_vectors(self._domain, points, "The probe's points", True))
+        self._probes.append(probe)
+        return probe
+
+    def flux_probe(self, tag: Tag, *, direction: ArrayLike | None = None) -> FluxProbe:
+        """Record the energy that flows through the facets with this tag in unit time, likewise.
+
+        Args:
+            direction: A vector that points to the side where the flow counts as positive. By
+                default it counts out of the mesh, out of what the facets enclose, or else along
+                the axis that they cross.
+        """
+        domain, medium = self._domain, self._medium
+        domain.resume()
+        vector = (
+            None if direction is None else checked_vectors(domain, direction, "direction", False)[0]
+        )
+        shares = outward_shares(domain, medium.boundary.find(tag, inner=True), vector)
+        probe = FluxProbe(self._wave, medium, shares)
+        self._probes.append(probe)
+        return probe
 
     @property
     def stable_dt(self) -> float:
@@ -191,66 +217,18 @@ class MaxwellSolver:
             )
         self._adopt_changes()
         self._dt, start = dt, self.t
-        advance = self._runge_kutta_step if self._runge_kutta else self._splitting_step
         with Timer("qtilde: Maxwell steps"):
             try:
                 for done in range(1, steps + 1):
-                    advance(dt)
+                    self._state.advance(self.t, dt, self._currents)
                     self.t = start + done * dt
+                    for probe in self._probes:
+                        probe._note(self.t, self._state)
             finally:
                 self._clock.set(self.t)
                 self._publish()
-
-    def _source(self, t: float) -> tuple[float, np.ndarray] | None:
-        """The current's load at time t, as a factor and a vector."""
-        if self._current is None:
-            return None
-        factor = 1.0
-        if self._waveform is not None:
-            with together(self._domain.comm):
-                if not math.isfinite(factor := self._waveform(t)):
-                    raise ValueError(f"The waveform is {factor} at t = {t:.6g}.")
-        if self._profile is not None:
-            return factor, self._profile
-        self._clock.set(t)
-        return factor, self._load(self._current)
-
-    def _rate(
-        self, e: np.ndarray, b: np.ndarray, source: tuple[float, np.ndarray] | None, damping: float
-    ) -> np.ndarray:
-        """(M + damping C)⁻¹ (Dᵀ W B - C E - j), until the next call."""
-        wave = self._wave
-        load = wave.force(b, self._work)
-        if source:
-            axpy(load, -source[0], source[1])
-        if wave.loss is not None:
-            load[: wave.blocks.halo.owned] -= wave.times(wave.loss, e)
-        return wave.solve(load, damping)
-
-    def _splitting_step(self, dt: float) -> None:
-        drifts, kicks = self._scheme.drifts, self._scheme.kicks
-        # Read the current first, so that a bad one leaves the fields as they were.
-        sources = [self._source(self.t + dt * sum(drifts[: i + 1])) for i in range(len(kicks))]
-        for drift, kick, source in zip(drifts, kicks, sources, strict=False):
-            axpy(self._b, -drift * dt, self._curl)
-            axpy(self._e, kick * dt, self._rate(self._e, self._b, source, kick * dt / 2))
-            self._wave.curl(self._e, self._curl)
-        axpy(self._b, -drifts[-1] * dt, self._curl)
-
-    def _runge_kutta_step(self, dt: float) -> None:
-        start, middle, end = (self._source(self.t + part * dt) for part in (0, 0.5, 1))
-        e, b, stage_e, stage_b = self._e.copy(), self._b.copy(), self._e, self._b
-        for source, weight, ahead in (
-            (start, 1, 0.5),
-            (middle, 2, 0.5),
-            (middle, 2, 1),
-            (end, 1, 0),
-        ):
-            rate, curl = self._rate(stage_e, stage_b, source, 0.0), self._wave.curl(stage_e)
-            axpy(e, weight * dt / 6, rate)
-            axpy(b, -weight * dt / 6, curl)
-            stage_e, stage_b = self._e + ahead * dt * rate, self._b - ahead * dt * curl
-        self._e, self._b, self._curl = e, b, self._wave.curl(e)
+                for probe in self._probes:
+                    probe._collect()
 
     def energy(self, dt: float | None = None) -> float:
         """The energy that steps of size dt conserve, where there are no losses or currents.
@@ -261,12 +239,13 @@ class MaxwellSolver:
         self._adopt_changes()
         wave, dt = self._wave, 0.0 if self._runge_kutta else self._dt if dt is None else dt
         electric, magnetic = (weight.coef if dt else [1] for weight in self._scheme.energy_weights)
-        e, b = electric[-1] * self._e, magnetic[-1] * self._b
+        field, induction = self._state.e, self._state.magnetic()
+        e, b = electric[-1] * field, magnetic[-1] * induction
         for coefficient in electric[-2::-1]:  # Horner's rule in dt² times curl-curl
-            e = coefficient * self._e + dt**2 * wave.solve(wave.force(wave.curl(e)))
+            e = coefficient * field + dt**2 * wave.solve(wave.force(wave.curl(e)))
         for coefficient in magnetic[-2::-1]:
-            b = coefficient * self._b + dt**2 * wave.curl(wave.solve(wave.force(b)))
-        return (wave.electric_product(e, self._e) + wave.magnetic_product(b, self._b)) / 2
+            b = coefficient * induction + dt**2 * wave.curl(wave.solve(wave.force(b)))
+        return (wave.electric_product(e, field) + wave.magnetic_product(b, induction)) / 2
 
 
 def _same_space(value: object, field: fem.Function) -> TypeGuard[fem.Function]:

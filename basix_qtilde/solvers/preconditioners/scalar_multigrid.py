@@ -182,8 +182,8 @@ def configure(
         for half, direction in (("", "forward"), ("up_", "backward")):
             stem = f"{prefix}mg_levels_{half}"
             if options.get(f"{stem}ksp_max_it") is None:
-                for level, count in counts.items():
-                    options.default(f"{prefix}mg_levels_{level}_{half}", ksp_max_it=count)
+                for number, count in counts.items():
+                    options.default(f"{prefix}mg_levels_{number}_{half}", ksp_max_it=count)
             options.default(stem, **_SOR, **{f"pc_sor_local_{direction}": True})
             if not rough:
                 options.default(stem, pc_sor_omega=_OVERRELAXATION)

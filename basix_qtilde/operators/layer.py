@@ -1,0 +1,114 @@
+"""The coefficients of a perfectly matched layer."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from basix_qtilde.domain.lining import Lining, positions
+from basix_qtilde.domain.maps import proxy_of
+from basix_qtilde.domain.mesh import Domain, Grid
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.wave import LayerTables
+from basix_qtilde.parallel.collective import anywhere, largest
+
+# The rates are these multiples of the waves' speed over the thickness.
+_STRENGTH = 27.0  # of σ at the back: a plane wave returns exp(-18 cos θ) of itself
+# α bounds the answer to a static field, but waves of a lower frequency pass. Boxes hardly need it.
+_SHIFT_ON_BOXES, _SHIFT = 1e-3, 0.1
+_FILTER = 0.3  # of the range of σ in a cell
+
+FEWEST_NODES = 8  # across the layer
+
+
+class Materials(NamedTuple):
+    """On the layer's cells, as matrices (cells, points or 1, m, m).
+
+    ε and the conductivity are at the Lobatto nodes, and μ at the Gauss points.
+    """
+
+    epsilon: np.ndarray
+    conductivity: np.ndarray | None
+    mu: np.ndarray
+
+
+def _sigma(lining: Lining, x: np.ndarray, speed: float) -> np.ndarray:
+    """Along each axis. It grows with the square of the depth."""
+    peaks = _STRENGTH * speed / np.where(lining.thickness > 0, lining.thickness, np.inf)
+    return (peaks * lining.depths(x) ** 2).sum(axis=-2)
+
+
+def _needs_filter(lining: Lining, x: np.ndarray, nodes_across: float) -> bool:
+    """E and B see σ through different rules, which can make the shortest waves grow slowly.
+
+    On boxes that happens only in 3D, and if they are stretched or too few.
+    """
+    widths = np.ptp(x, axis=1)
+    is_stretched = bool(np.any(widths.max(axis=1) > 2.01 * widths.min(axis=1)))
+    return not lining.is_boxes or (
+        x.shape[2] == 3 and (is_stretched or nodes_across < FEWEST_NODES)
+    )
+
+
+class Layer:
+    """The stretching of wave.c, on the cells that it reaches.
+
+    Attributes:
+        tables: What the kernels need.
+        is_aligned: Whether it leaves a diagonal mass diagonal.
+        damping, filter: Bounds on the rates at which the stretching and the filter damp.
+        nodes_across: The least count of nodes across it, as far as the widest cell tells.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        r: int,
+        rule: reference.Rule,
+        lining: Lining,
+        cells: np.ndarray,
+        materials: Materials,
+        speed: float,
+    ) -> None:
+        self.cells, self._domain, n = cells, domain, domain.n
+        grids = Grid.tensor(domain, line.lobatto(r)[0]), Grid.tensor(domain, rule[0])
+        electric, magnetic = (grid.at(cells) for grid in grids)
+        frames, proxy = electric.frames("hcurl"), proxy_of(n, 2)
+        sizes = np.abs(frames)
+        self.is_aligned = not anywhere(
+            domain.comm, sizes.sum(axis=2) > (1 + 1e-12) * sizes.max(axis=2)
+        )
+        at_nodes, at_points = (_sigma(lining, positions(grid, cells), speed) for grid in grids)
+        x, rates = positions(grids[0], cells), _FILTER * np.ptp(at_nodes, axis=1).sum(axis=1)
+        self.nodes_across = round(r / largest(domain.comm, np.ptp(lining.depths(x), axis=1)), 5)
+        is_filtered = anywhere(domain.comm, _needs_filter(lining, x, self.nodes_across))
+        if lining.is_boxes:
+            # With σ constant, a cell is only a box of complex widths, and reflects far less.
+            means = _sigma(lining, positions(Grid.tensor(domain, line.gauss(2)[0]), cells), speed)
+            at_nodes[:] = at_points[:] = means.mean(axis=1, keepdims=True)
+        self.tables = LayerTables(
+            (_SHIFT_ON_BOXES if lining.is_boxes else _SHIFT) * speed / lining.thickness.max(),
+            at_nodes,
+            materials.epsilon @ frames,
+            None if materials.conductivity is None else materials.conductivity @ frames,
+            electric.dual_frames("hcurl").swapaxes(2, 3),
+            at_points,
+            magnetic.frames(proxy),
+            magnetic.dual_frames(proxy).swapaxes(2, 3) @ np.linalg.inv(materials.mu),
+            rates if is_filtered else None,
+        )
+        self.damping = largest(domain.comm, at_nodes.sum(axis=2))
+        # The filter's projection is orthogonal only where the mass is constant on the cell.
+        self.filter = 2 * largest(domain.comm, rates) * is_filtered
+
+    def mass_term(self, time: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """What a step of this length adds to the lumped mass: the stretching's part at once."""
+        tables = self.tables
+        for part in self._domain.chunks(tables.at_nodes.shape[1], np.arange(len(self.cells))):
+            s = 1 + tables.at_nodes[part] * (time / 2) / (1 + tables.alpha * time / 2)
+            added = s.prod(axis=2, keepdims=True) / s**2 - 1
+            material = tables.epsilon[part]
+            if tables.loss is not None:
+                material = material + time / 2 * tables.loss[part]
+            yield self.cells[part], tables.electric_test[part] @ (added[..., None] * material)
