@@ -20,7 +20,7 @@ demo:
 
 # The MPI runs need both cores, so they come after the others. ARGS makes a choice of its own.
 test:
-	$(WITH) test python -m pytest -n 2 --dist loadfile -m 'not slow' $(or $(ARGS),--ignore tests/test_mpi.py)
+	$(WITH) test python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow' $(or $(ARGS),--ignore tests/test_mpi.py)
 	$(if $(ARGS),,$(WITH) test python -m pytest -m 'not slow' tests/test_mpi.py)
 
 test-slow:

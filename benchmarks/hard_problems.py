@@ -75,6 +75,13 @@ def hard(data):
         fewer = {**shared, "cells": round(shared["cells"] / 8 ** (1 / shared["n"]))}
         small = launch("families.measure", **fewer, **cases[0])
         spread = launch("families.measure", ranks=4, **shared, **cases[0])
+        growths = [results[0]["iterations"] / small["iterations"]]
+        for case, result in (
+            zip(cases[1:], results[1:], strict=True) if shared["kind"] == "darcy" else ()
+        ):
+            growths.append(
+                result["iterations"] / launch("families.measure", **fewer, **case)["iterations"]
+            )
         counts = [result["iterations"] for result in (small, results[0], spread)]
         times = [result["seconds"] / easy(first, **shared) for result in results]
         slowdowns.append(easy(None, **shared) / easy(first, **shared))
@@ -86,7 +93,15 @@ def hard(data):
                 _span(times, 1),
                 iterations,
                 ", ".join(map(str, counts)),
+                f"{max(growths):.2f}",
             ]
         )
-    header = ["Family", "Unknowns", "Time", "Iterations", "At 1/8 the size, in full, on four ranks"]
+    header = [
+        "Family",
+        "Unknowns",
+        "Time",
+        "Iterations",
+        "At 1/8 the size, in full, on four ranks",
+        "Growth",
+    ]
     return table(header, rows) + f"The easy problems themselves now take {_span(slowdowns, 2)}.\n"

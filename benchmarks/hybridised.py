@@ -1,5 +1,6 @@
 """The Darcy problem in NGSolve: hybridised Raviart–Thomas, condensed."""
 
+import functools
 import math
 
 import ngsolve as ng
@@ -7,7 +8,7 @@ from ngsolve import x, y, z
 from ngsolve.krylovspace import CGSolver
 from ngsolve.meshes import MakeStructured3DMesh
 
-from benchmarks.worker import TOLERANCE, Stopwatch, serve
+from benchmarks.worker import TOLERANCE, Stopwatch, over_sizes, roughened, serve
 
 PRECONDITIONERS = {
     "BDDC": ("bddc", {"inverse": "sparsecholesky"}),
@@ -15,7 +16,7 @@ PRECONDITIONERS = {
 }
 
 
-def darcy(r, cells, solver):
+def darcy(r, cells, solver, rough=False):
     ng.SetNumThreads(1)
     ng.SetHeapSize(100_000_000)
     c, s = ng.cos(x * y), ng.sin(x * y)
@@ -26,7 +27,8 @@ def darcy(r, cells, solver):
     resistance, normal = ng.Inv(K).Compile(), ng.specialcf.normal(3)
     volume = ng.dx(intrules={ng.HEX: ng.IntegrationRule(ng.HEX, 2 * r + 1)})
     for count in (2, cells):
-        mesh = MakeStructured3DMesh(hexes=True, nx=count)
+        mapping = functools.partial(roughened, cells=count) if rough else None
+        mesh = MakeStructured3DMesh(hexes=True, nx=count, mapping=mapping)
         with Stopwatch() as watch:
             pressures = ng.L2(mesh, order=r - 1, lowest_order_wb=False)
             fluxes = ng.HDiv(mesh, order=r - 1, RT=True, discontinuous=True)
@@ -58,6 +60,8 @@ def darcy(r, cells, solver):
         "errors": errors,
     }
 
+
+darcy_sizes = over_sizes(darcy)
 
 if __name__ == "__main__":
     serve(globals())

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+from basix_qtilde.problems.maxwell.currents import Currents
 from benchmarks.problems import cube, error
 from benchmarks.worker import TOLERANCE, serve
 
@@ -72,15 +73,13 @@ def static_error(r, charged, test):
     epsilon = ufl.as_matrix([[2, 0.7], [0.7, 1]])
     J = epsilon * slope if charged else ufl.as_vector([B.dx(1), -B.dx(0)])
 
-    def other_load(solver, *_):
-        V = solver._wave.blocks.space.V
+    def other_load(currents, *_):
+        V = currents._blocks.space.V
         dx = qt.lumped_dx(V) if test == "lumped" else ufl.dx(degree=2 * r + 3)
         load = fem.assemble_vector(fem.form(ufl.inner(J, ufl.TestFunction(V)) * dx))
-        return solver._wave.blocks.vector(load.array)
+        return currents._blocks.vector(load.array)
 
-    with mock.patch.object(
-        qt.MaxwellSolver, "_load", qt.MaxwellSolver._load if test == "trimmed" else other_load
-    ):
+    with mock.patch.object(Currents, "load", Currents.load if test == "trimmed" else other_load):
         solver = qt.MaxwellSolver(
             mesh,
             r,

@@ -17,22 +17,25 @@ from scipy.linalg.blas import daxpy
 import basix_qtilde as qt
 from benchmarks import problems
 from benchmarks.problems import cube, error, size
-from benchmarks.worker import TOLERANCE, Stopwatch, serve
+from benchmarks.worker import TOLERANCE, Stopwatch, over_sizes, serve
 from demos import spe10 as reservoir
 
 COMM = MPI.COMM_WORLD
 OPTIONS = {"ksp_rtol": TOLERANCE}
+WARM_UP = 2  # cells a direction
 
 
-def _darcy_problem(mesh, r):
+def _darcy_problem(mesh, r, rule="symmetric"):
     K, u, _ = problems.darcy(mesh)
-    return qt.DarcyProblem(mesh, r, K, source=ufl.div(u), pressure=0.0, petsc_options=OPTIONS)
+    return qt.DarcyProblem(
+        mesh, r, K, source=ufl.div(u), pressure=0.0, rule=rule, petsc_options=OPTIONS
+    )
 
 
-def darcy(r, cells, errors=True):
-    for mesh in map(cube, (2, cells)):
+def darcy(r, cells, errors=True, rough=False, rule="symmetric"):
+    for mesh in (cube(count, rough) for count in (WARM_UP, cells)):
         with Stopwatch(COMM) as watch:
-            problem = _darcy_problem(mesh, r)
+            problem = _darcy_problem(mesh, r, rule)
             fields = problem.solve()
     pairs = zip(fields, problems.darcy(mesh)[1:], strict=True)
     found = [error(mesh, *pair, r) for pair in pairs if errors]
@@ -42,6 +45,19 @@ def darcy(r, cells, errors=True):
         "iterations": problem.iterations,
         "errors": found,
     }
+
+
+darcy_sizes = over_sizes(darcy)
+
+
+def halves(r, cells):
+    """Each rank solves on half the cube by itself: what two cores can give at best."""
+    for count in (WARM_UP, cells):
+        corners, counts = [(0, 0, 0), (1, 1, 0.5)], (count, count, count // 2)
+        mesh = dmesh.create_box(MPI.COMM_SELF, corners, counts, dmesh.CellType.hexahedron)
+        with Stopwatch(COMM) as watch:
+            _darcy_problem(mesh, r).solve()
+    return watch.result
 
 
 def written(r, cells, compact):
@@ -93,6 +109,14 @@ def maxwell(r, cells, duration):
             solver.step(duration / steps, steps)
     found = problems.maxwell_errors(mesh, r, solver.E, solver.B, duration)
     return {**watch.result, "unknowns": size(solver.E), "iterations": steps, "errors": found}
+
+
+def step(r, cells):
+    solver = qt.MaxwellSolver(cube(cells), r, permittivity=problems.EPSILON, B=[1.0, 2.0, 3.0])
+    return {
+        "seconds": _fastest(lambda: solver.step(solver.stable_dt, 100), 3) / 100,
+        "unknowns": size(solver.E),
+    }
 
 
 def lumped_mass(r, cells):
@@ -147,32 +171,20 @@ def _fastest(action, repeats=10):
     return min(times)
 
 
-def application(r, cells):
+def application(r, cells, sizes=True):
     """One product with S, beside the bandwidth of y += a x on arrays far larger than the cache."""
-    problem = _darcy_problem(cube(cells), r)
-    S = problem.solver.getOperators()[0]
+    S = _darcy_problem(cube(cells), r).solver.getOperators()[0]
     x, y = S.createVecs()
     x.setRandom()
-    seconds = _fastest(lambda: S.mult(x, y))
-    a, b = np.ones((2, 25_000_000))
-    operator = S.getPythonContext().operator
-    maps = operator.space.layout.dofs.packed.nbytes + operator.inverse.layout.dofs.packed.nbytes
-    return {
-        "seconds": seconds,
-        "unknowns": x.size,
-        "bandwidth": 3 * a.nbytes / _fastest(lambda: daxpy(a, b, a=0.5)),
-        "blocks": operator.inverse.values.nbytes,
-        "maps": maps,
-        "flux": 8 * operator.inverse.layout.halo.size,
-    }
-
-
-def border(r, cells):
-    """What the ranks exchange in one product with S."""
-    operator = _darcy_problem(cube(cells), r).solver.getOperators()[0].getPythonContext().operator
-    halo = operator.inverse.layout.halo
-    facets = len(operator.domain.mesh.topology.interprocess_facets())
-    return {"ghosts": COMM.allreduce(halo.size - halo.owned), "facets": COMM.allreduce(facets) // 2}
+    result = {"seconds": _fastest(lambda: S.mult(x, y), 30), "unknowns": x.size}
+    if sizes:
+        a, b = np.ones((2, 25_000_000))
+        operator = S.getPythonContext().operator
+        layouts = operator.space.layout, operator.inverse.layout
+        result["bandwidth"] = 3 * a.nbytes / _fastest(lambda: daxpy(a, b, a=0.5))
+        result["held"] = operator.inverse.values.nbytes + 8 * x.size
+        result["held"] += sum(each.dofs.packed.nbytes + 8 * each.halo.size for each in layouts)
+    return result
 
 
 def ready(r):

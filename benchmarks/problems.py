@@ -9,14 +9,19 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
+from benchmarks.worker import roughened
+
 COMM = MPI.COMM_WORLD
 EPSILON = np.array([[2.0, 0.7, 0.3], [0.7, 1.0, -0.2], [0.3, -0.2, 1.5]])
 OMEGA = 5.0
 
 
-def cube(cells):
+def cube(cells, rough=False):
     hexahedron, ghosts = dmesh.CellType.hexahedron, dmesh.GhostMode.none
-    return dmesh.create_unit_cube(COMM, cells, cells, cells, hexahedron, ghost_mode=ghosts)
+    mesh = dmesh.create_unit_cube(COMM, cells, cells, cells, hexahedron, ghost_mode=ghosts)
+    if rough:
+        mesh.geometry.x[:] = [roughened(*x, cells) for x in mesh.geometry.x.tolist()]
+    return mesh
 
 
 def error(mesh, found, exact, r):

@@ -4,14 +4,13 @@ import itertools
 import math
 import tempfile
 
-from matplotlib.figure import Figure
-
 from benchmarks import releases
 from benchmarks.hard_problems import hard
-from benchmarks.launch import ROOT, fastest, launch
+from benchmarks.launch import fastest, launch
 from benchmarks.open_space import open_space
 from benchmarks.tables import table
 from benchmarks.user_forms_tables import forms
+from benchmarks.work_precision import precision
 
 DARCY_CELLS = {1: 63, 2: 32, 3: 21, 4: 16}  # about 250,000 pressure unknowns
 SCHUR = ["MINRES, Schur complement under GAMG", "GMRES, Schur complement under GAMG"]
@@ -53,25 +52,6 @@ def _best_peer(routes):
     )
 
 
-def _plot(cases, name):
-    figure = Figure(figsize=(8, 0.8 + 0.3 * sum(map(len, cases.values()))), layout="constrained")
-    axes = figure.subplots()
-    bars = {
-        f"{case}: {route}": result
-        for case, routes in cases.items()
-        for route, result in routes.items()
-    }
-    colours = ["#d55e00" if ": ours" in label else "#0072b2" for label in bars]
-    drawn = axes.barh(list(bars), [_seconds(result) for result in bars.values()], color=colours)
-    labels = [f"> {r}" if isinstance(r, int) else f"{r['seconds']:.1f}" for r in bars.values()]
-    axes.bar_label(drawn, labels, padding=3)
-    axes.invert_yaxis()
-    axes.margins(x=0.15)
-    axes.set_xlabel("seconds on one core, set-up included")
-    figure.savefig(ROOT / "docs" / "figures" / name, dpi=100)
-    return f"![Time of each route](figures/{name})\n\n"
-
-
 def darcy(data):
     cases, notes = {}, ""
     for r in (1, 2, 3):
@@ -79,40 +59,26 @@ def darcy(data):
         cases[f"r = {r}"] = routes = {"ours": fastest("ours.darcy", **size)}
         for solver in SCHUR if r == 1 else []:
             routes[f"DOLFINx, {solver}"] = fastest("stock.darcy", solver=solver, **size)
-        limit = 30 if r == 1 else 0  # it is far behind DOLFINx there
-        for solver in BDDC[r == 1 :]:
-            routes[f"NGSolve, {solver}"] = (
-                fastest("hybridised.darcy", limit=limit, solver=solver, **size) or limit
-            )
+        for solver in BDDC if r > 1 else []:  # at r = 1 it is far behind DOLFINx
+            routes[f"NGSolve, {solver}"] = fastest("hybridised.darcy", solver=solver, **size)
         ours, peer = routes["ours"], _best_peer(routes)
         ratio = _seconds(peer) / ours["seconds"]
-        notes += note(f"r = {r}: {ratio:.1f} times as fast as the best peer")
-        if r > 1:
-            memory = ours["bytes"] / peer["bytes"]
-            worst = max(a / b for a, b in zip(ours["errors"], peer["errors"], strict=True))
-            notes += note(f"r = {r}: {memory:.2f} of its memory")
-            notes += note(f"r = {r}: at most {worst:.3f} of its error")
-    return _plot(cases, "bench_darcy.png") + _race(cases, "flux", "pressure") + notes
+        memory = ours["bytes"] / peer["bytes"]
+        notes += note(
+            f"r = {r}: {ratio:.1f} times as fast as the best peer, in {memory:.2f} of its memory"
+        )
+    return _race(cases, "flux", "pressure") + notes
 
 
 def hodge(data):
     cases, notes = {}, ""
-    for k, (cells, solvers, limit) in (
-        (k, size) for k in (1, 2) for size in ((10, FACTORED + SCHUR, 10), (20, FACTORED, 40))
-    ):
-        size = {"k": k, "r": 2, "cells": cells}
-        cases[f"k = {k}, {cells}³ cells"] = routes = {"ours": fastest("ours.hodge", **size)}
-        for solver in solvers:
-            routes[f"DOLFINx, {solver}"] = (
-                launch("stock.hodge", limit=limit, solver=solver, **size) or limit
-            )
-        if cells == 20:
-            peer = _best_peer(routes)
-            ratio, over = (
-                _seconds(peer) / routes["ours"]["seconds"],
-                "over " * isinstance(peer, int),
-            )
-            notes += note(f"k = {k}: {over}{math.floor(ratio)} times as fast")
+    for k in (1, 2):
+        size = {"k": k, "r": 2, "cells": 12}
+        cases[f"k = {k}"] = routes = {"ours": fastest("ours.hodge", **size)}
+        for solver in FACTORED:
+            routes[f"DOLFINx, {solver}"] = launch("stock.hodge", solver=solver, **size)
+        ratio = _best_peer(routes)["seconds"] / routes["ours"]["seconds"]
+        notes += note(f"k = {k}: {ratio:.0f} times as fast as the best peer")
     return _race(cases, "σ", "u") + notes
 
 
@@ -134,6 +100,8 @@ def maxwell(data):
             cells += 2
         ratio = peer["seconds"] / ours["seconds"]
         notes += note(f"r = {r}: {ratio:.1f} times as fast, with both errors within 25%")
+        shown = [name for name, x in routes.items() if x is ours or x is peer]
+        cases[f"r = {r}"] = {name: routes[name] for name in shown}
     return _race(cases, "E", "B", "Steps") + notes
 
 
@@ -157,11 +125,15 @@ def mass(data):
 def spe10(data):
     path = str(next((data / "spe10").glob("spe_perm.dat*")))
     routes = {
-        "two-point matrix, PyAMG": launch("stock.spe10", path=path),
-        "ours, r = 1": launch("ours.spe10", path=path, r=1),
-        "ours, r = 1, two ranks": launch("ours.spe10", ranks=2, path=path, r=1),
-        "the same along y, in SI": launch("ours.spe10", ranks=2, path=path, r=1, axis=1, si=True),
+        "two-point matrix, PyAMG": fastest("stock.spe10", 20, path=path),
+        "ours, r = 1": fastest("ours.spe10", 25, path=path, r=1),
+        "ours, r = 1, two ranks, along y, in SI": launch(
+            "ours.spe10", ranks=2, path=path, r=1, axis=1, si=True
+        ),
         "ours, r = 2, two ranks": launch("ours.spe10", ranks=2, path=path, r=2),
+        "the same, first release": launch(
+            "ours.spe10", ranks=2, package=releases.first(), path=path, r=2
+        ),
     }
     rows = [
         [
@@ -174,46 +146,56 @@ def spe10(data):
         ]
         for name, x in routes.items()
     ]
-    peer, ours, *_, large = routes.values()
-    ratio, most = ours["seconds"] / peer["seconds"], max(row[4] for row in rows[1:])
-    return (
-        table(["Route", "Unknowns", "Seconds", "Peak GB", "Iterations", "Effective mD"], rows)
-        + note(f"r = 1 takes {ratio:.2f} times as long as the bare matrix")
-        + note(f"r = 2 needs {large['bytes'] / 1e9:.1f} GB")
-        + note(f"At most {most} iterations")
-    )
+    return table(["Route", "Unknowns", "Seconds", "Peak GB", "Iterations", "Effective mD"], rows)
+
+
+def _both_releases(route, first_only=None, **arguments):
+    """The best of two launches of each, in turns, so that a slow minute hits both."""
+    earlier = {"package": releases.first(), **(first_only or {})}
+    runs = [launch(route, **arguments, **extra) for _ in range(2) for extra in ({}, earlier)]
+    return [min(runs[i::2], key=lambda run: run["seconds"]) for i in (0, 1)]
 
 
 def operator(data):
-    rows, fractions = [], []
+    rows = []
     for r, cells in DARCY_CELLS.items():
-        x = fastest("ours.application", r=r, cells=cells)
-        count, streamed = x["unknowns"], x["seconds"] * x["bandwidth"]
-        held = x["blocks"] + x["maps"] + x["flux"] + 16 * count
-        moved = x["blocks"] + 2 * x["maps"] + 6 * x["flux"] + 64 * count
-        fractions.append(held / streamed)
-        speed = [f"{count / x['seconds'] / 1e6:.1f}", f"{x['bandwidth'] / 1e9:.0f}"]
+        x, first = _both_releases("ours.application", {"sizes": False}, r=r, cells=cells)
+        speed, share = x["unknowns"] / x["seconds"], x["held"] / x["seconds"] / x["bandwidth"]
         rows.append(
             [
                 r,
-                *speed,
-                round(held / count),
-                f"{held / streamed:.2f}",
-                round(moved / count),
-                f"{moved / streamed:.2f}",
+                f"{speed / 1e6:.1f}",
+                round(x["held"] / x["unknowns"]),
+                f"{share:.2f}",
+                f"{first['seconds'] / x['seconds']:.1f}",
             ]
         )
-    header = [
-        "r",
-        "Million unknowns a second",
-        "Bandwidth, GB/s",
-        "Bytes held",
-        "Speed",
-        "Bytes moved",
-        "Speed",
-    ]
-    claim = f"{min(fractions):.2f} to {max(fractions):.2f} of the speed of streaming the bytes held"
-    return table(header, rows) + note(claim)
+    header = ["r", "Million unknowns a second", "Bytes held", "Share of streaming speed"]
+    return table([*header, "Over the first release"], rows)
+
+
+def gains(data):
+    cases = {
+        f"Hodge Laplace, k = {k}, r = 2": ("ours.hodge", {"k": k, "r": 2, "cells": 20})
+        for k in (1, 2)
+    }
+    for r, cells in (2, 24), (3, 16), (4, 12):
+        cases[f"One Maxwell step with a full tensor, r = {r}"] = (
+            "ours.step",
+            {"r": r, "cells": cells},
+        )
+    rows = []
+    for name, (route, arguments) in cases.items():
+        x, first = _both_releases(route, **arguments)
+        rows.append(
+            [
+                name,
+                f"{x['unknowns']:,}",
+                f"{x['seconds']:.3g}",
+                f"{first['seconds'] / x['seconds']:.1f}",
+            ]
+        )
+    return table(["Case", "Unknowns", "Seconds", "Times as fast as the first release"], rows)
 
 
 def scaling(data):
@@ -231,30 +213,16 @@ def scaling(data):
         ]
         for (_, ranks), x in zip(sizes, results, strict=True)
     ]
-    speedup, growth = large["seconds"] / shared["seconds"], large["unknowns"] / small["unknowns"]
-    time, memory = (large[key] / small[key] for key in ("seconds", "bytes"))
-    border = launch("ours.border", ranks=2, r=2, cells=20)
-    per_facet = 16 * border["ghosts"] / border["facets"]
+    halves = fastest("ours.halves", ranks=2, r=2, cells=50)
+    gain, best = (large["seconds"] / x["seconds"] for x in (shared, halves))
     per_unknown = (large["bytes"] - small["bytes"]) / (large["unknowns"] - small["unknowns"])
-    seconds = shared["seconds"]
-    ranks = 2 * 1e9 / large["unknowns"]
-    sent = 6 * (50**3 / 2) ** (2 / 3) * per_facet / 2
     return (
         table(["Unknowns", "Ranks", "Seconds", "Peak GB", "Iterations"], rows)
-        + note(f"Two ranks are {speedup:.2f} times as fast as one")
-        + note(f"{growth:.1f} times the unknowns take {time:.1f} times the time")
-        + note(f"and {memory:.1f} times the memory")
-        + f"""
-Each further unknown adds {per_unknown:,.0f} bytes to the peak, mesh included. A product with S
-sends {per_facet:.0f} bytes for each facet between two ranks, both ways together, in two messages
-for each pair of neighbouring ranks.
-
-**An estimate, not a measurement:** a billion unknowns at r = 2 would need
-{per_unknown / 1e3:.1f} TB. On {ranks:,.0f} ranks, each with as much work as here, a rank would send
-{sent / 1e3:.0f} kB in each product, or {2 * sent / large["unknowns"]:.1f} bytes for each unknown,
-to some 26 neighbours. Its own work would take the {seconds:.0f} s above. Global sums and the
-coarsest levels would add to that, by an amount that two cores cannot show.
-"""
+        + note(
+            f"Two ranks are {gain:.2f} times as fast as one. Two separate halves, side by side,"
+            f" are {best:.2f} times as fast"
+        )
+        + note(f"Each further unknown adds {per_unknown:,.0f} bytes to the peak, mesh included")
     )
 
 
@@ -322,6 +290,7 @@ def start(data):
 
 
 SECTIONS = [
+    precision,
     darcy,
     hodge,
     maxwell,
@@ -330,6 +299,7 @@ SECTIONS = [
     spe10,
     operator,
     scaling,
+    gains,
     writing,
     start,
     iterations,

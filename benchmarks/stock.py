@@ -16,7 +16,7 @@ from petsc4py import PETSc
 import basix_qtilde as qt
 from benchmarks import problems
 from benchmarks.problems import cube, error, size
-from benchmarks.worker import TOLERANCE, Stopwatch, serve
+from benchmarks.worker import TOLERANCE, Stopwatch, over_sizes, serve
 from demos import spe10 as reservoir
 
 COMM = MPI.COMM_WORLD
@@ -110,6 +110,35 @@ def darcy(r, cells, solver):
             ]
             result = _solve_saddle(spaces, a, -ufl.div(exact[0]) * q * dx, solver)
     return _saddle_result(mesh, r, watch, *result, exact)
+
+
+def lagrange(r, cells, rough=False):
+    """Continuous pressures of degree r, whose flux -K grad p does not conserve mass."""
+    for mesh in (cube(count, rough) for count in (2, cells)):
+        K, flux, _ = problems.darcy(mesh)
+        with Stopwatch() as watch:
+            V, dx = fem.functionspace(mesh, ("Lagrange", r)), ufl.dx(degree=2 * r + 1)
+            p, q = ufl.TrialFunction(V), ufl.TestFunction(V)
+            mesh.topology.create_connectivity(2, 3)
+            walls = fem.locate_dofs_topological(V, 2, dmesh.exterior_facet_indices(mesh.topology))
+            problem = petsc.LinearProblem(
+                ufl.inner(K * ufl.grad(p), ufl.grad(q)) * dx,
+                ufl.div(flux) * q * dx,
+                bcs=[fem.dirichletbc(0.0, walls, V)],
+                petsc_options_prefix="lagrange_",
+                petsc_options={
+                    "ksp_type": "cg",
+                    "ksp_rtol": TOLERANCE,
+                    "ksp_error_if_not_converged": True,
+                    **MULTIGRID,
+                },
+                jit_options=JIT,
+            )
+            pressure = problem.solve()
+    return {**watch.result, "errors": [error(mesh, -K * ufl.grad(pressure), flux, r)]}
+
+
+lagrange_sizes = over_sizes(lagrange)
 
 
 def hodge(k, r, cells, solver):

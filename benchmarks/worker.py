@@ -1,6 +1,7 @@
 """The side of a measurement that runs in its own process, and so has its own peak memory."""
 
 import json
+import math
 import os
 import resource
 import signal
@@ -40,3 +41,20 @@ def serve(namespace, rank=0):
     result = namespace[sys.argv[1]](**json.loads(sys.argv[2]))
     if rank == 0:
         print("RESULT", json.dumps(result), flush=True)
+
+
+def roughened(x, y, z, cells):
+    """Moves an inner vertex of the unit cube's grid by up to a fifth of a cell, as if at random."""
+    i, j, k = (round(each * cells) for each in (x, y, z))
+    if not all(0 < index < cells for index in (i, j, k)):
+        return x, y, z
+    shifts = (
+        0.4 * (43758.5453 * math.sin(12.9898 * i + 78.233 * j + 37.719 * k + a) % 1 - 0.5)
+        for a in range(3)
+    )
+    return tuple(each + shift / cells for each, shift in zip((x, y, z), shifts, strict=True))
+
+
+def over_sizes(route):
+    """A route that runs another on several sizes, in one process."""
+    return lambda sizes, **arguments: {"runs": [route(cells=cells, **arguments) for cells in sizes]}

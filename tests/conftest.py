@@ -9,6 +9,9 @@ from mpi4py import MPI
 
 import pytest
 
+# On meshes this small, optimising a form takes longer than using it.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "support" / "config")
+
 
 @pytest.fixture
 def shared_path(tmp_path):

@@ -17,7 +17,8 @@ CORE = (
 )
 # All the others, but for the longest studies.
 REST = (
-    f"not ({CORE}) and not (order_r_with_a_current or order_r_without or order_r_towards or dealii or order_in_time)"
+    f"not ({CORE}) and not (order_r_with_a_current or order_r_without or order_r_towards)"
+    " and not (dealii or order_in_time)"
     " and not (hard_hodge and (everywhere or 2-1 or scales)) and not (hard_darcy and 3-symmetric)"
 )
 

@@ -29,7 +29,6 @@ Sampler = Callable[[np.ndarray, int], np.ndarray]
 
 # With as many points as a value has entries, a constant could pass for one number a point.
 _FEWEST_POINTS = 10
-_JIT = {"cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]}
 
 
 def sampler_of(
@@ -61,7 +60,7 @@ def compile_expression(
     # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.
     with np.printoptions(threshold=sys.maxsize, precision=17), build.default_compiler():
         exact = {"table_rtol": 1e-14, "table_atol": 1e-14}
-        expression = fem.Expression(value, points, mesh.comm, exact, _JIT, dtype=dtype)
+        expression = fem.Expression(value, points, mesh.comm, exact, dtype=dtype)
     spaces = [function.function_space for function in extract_type(value, ufl.Coefficient)]
     if any(space.element.needs_dof_transformations for space in spaces):
         mesh.topology.create_entity_permutations()

@@ -10,6 +10,8 @@ from basix_qtilde.parallel.halo import Halo
 
 Cells = np.ndarray | slice
 
+_CHUNK = 2**10  # cells at a time
+
 
 class Layout:
     """A signed map from the DOFs of the owned cells to a local vector.
@@ -49,7 +51,8 @@ class Layout:
     def synchronise(self, x: np.ndarray) -> np.ndarray:
         """Make all entries right, in place, of a vector that is right on each rank's own cells."""
         if self.halo.comm.size > 1:
-            x *= self.share
+            border, shares = self._border_shares
+            x[border] *= shares
         return self.halo.sum(x)
 
     def cell_counts(self) -> np.ndarray:
@@ -58,14 +61,24 @@ class Layout:
         return np.maximum(self.halo.sum(counts), 1)
 
     @functools.cached_property
+    def _border_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        held, counts, border = np.zeros(self.halo.size, bool), self.zeros(), self.halo.border
+        for start in range(0, self.dofs.shape[0], _CHUNK):
+            held[self.dofs[start : start + _CHUNK].indices] = True
+        counts[border] = held[border]
+        return border, held[border] / np.maximum(self.halo.sum(counts)[border], 1)
+
+    @property
     def share(self) -> np.ndarray:
         """One over the number of ranks whose cells hold a DOF, or zero if ours do not.
 
         On a submesh the owner need not be among those ranks.
         """
-        held = self.zeros()
-        held[self.dofs.indices] = 1
-        return held / np.maximum(self.halo.sum(held.copy()), 1)
+        shares = np.ones(self.halo.size)
+        if self.halo.comm.size > 1:
+            border, values = self._border_shares
+            shares[border] = values
+        return shares
 
 
 class Mean:

@@ -53,7 +53,8 @@ def triple_product(left: sp.csr_array, middle: sp.csr_array, right: sp.csr_array
         row := call("triple_product", row, rows, *factors, *scratch, room, ends, columns, values)
     ) < rows:
         room *= 2
-        columns, values = np.resize(columns, room), np.resize(values, room)
+        for array in columns, values:
+            array.resize(room, refcheck=False)
     for array in columns, values:
         array.resize(ends[-1], refcheck=False)
     product = sp.csr_array((values, columns, ends), (rows, right.shape[1]))

@@ -63,7 +63,6 @@ class Condensed:
         fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
         self.fixed = np.flatnonzero(fixed[: self.halo.owned])
         self._u, self._y = self.space.layout.zeros(), self.space.layout.zeros()
-        self._sigma = self.inverse.layout.zeros() if self.k else None
 
     def _shares_kernels_with(self, other: "Condensed") -> bool:
         return (
@@ -87,6 +86,16 @@ class Condensed:
             return CellKernels(
                 *sizes, self.rule, self.space.layout.dofs, nodal, self.space.is_pressure
             )
+
+    @functools.cached_property
+    def _sigma(self) -> np.ndarray:
+        return self.inverse.layout.zeros()
+
+    def release(self) -> None:
+        """Free what is as long as σ and is made again when needed, to lower the peak of memory."""
+        vars(self).pop("_sigma", None)
+        if self.inverse_mass:
+            self.inverse_mass.release()
 
     @property
     def inverse(self) -> InverseMass:
@@ -158,10 +167,10 @@ class Condensed:
         """The diagonal that each term of S would have if M⁻¹ and each W were diagonal."""
         n, k, r, space, owned = self.domain.n, self.k, self.r, self.space, self.halo.owned
         if self.inverse_mass:
-            diagonal = space.layout.zeros()
+            diagonal, inverse = space.layout.zeros(), self.inverse.diagonal
             squares = reference.nodal_derivative(n, k - 1, r).power(2).toarray().T
             for cells in self.domain.slices(len(squares)):
-                entries = self.inverse.layout.gather_unsigned(self.inverse.diagonal, cells)
+                entries = self.inverse.layout.gather_unsigned(inverse, cells)
                 diagonal[space.layout.dofs[cells].indices] = entries @ squares
             space.layout.synchronise(diagonal)
             if self.pairing:

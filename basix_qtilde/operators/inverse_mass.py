@@ -11,7 +11,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
-from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.parallel.collective import anywhere, largest, together
 from basix_qtilde.spaces.nodal import NodalSpace
 
 
@@ -25,7 +25,7 @@ class InverseMass:
         doubtful: Whether a block may be singular up to rounding, which costs a test.
 
     Attributes:
-        diagonal: Its diagonal, as a local vector.
+        largest: The largest entry of its diagonal.
     """
 
     def __init__(
@@ -54,7 +54,8 @@ class InverseMass:
                 pattern.multiply(original, again := x.copy())
                 pattern.multiply(values, again)
                 singular |= ~(np.abs(again - x) <= 1e-4 * x)
-        self.diagonal = blocks.halo.forward(local)
+        self._diagonal: np.ndarray | None = blocks.halo.forward(local)
+        self.largest = largest(blocks.halo.comm, diagonal)
         if anywhere(blocks.halo.comm, singular):
             self._name_a_node(blocks.halo.extend(singular.astype(float)), name)
 
@@ -77,6 +78,20 @@ class InverseMass:
             )
             fixed = trace_mask(domain, blocks.layout, space.k, r, True, laplacian.essential)
             return cls(blocks, blocks.matrices.pop(), fixed, "The lumped mass")
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """As a local vector. Collective."""
+        if self._diagonal is None:
+            halo = self.blocks.halo
+            self._diagonal = halo.forward(
+                self.blocks.pattern.diagonal(self.values, halo.size - halo.owned)
+            )
+        return self._diagonal
+
+    def release(self) -> None:
+        """Free the diagonal, which only a set-up needs."""
+        self._diagonal = None
 
     def _name_a_node(self, singular: np.ndarray, name: str) -> None:
         space = self.blocks.space

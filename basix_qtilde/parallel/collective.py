@@ -35,7 +35,7 @@ class together:
             raise comm.bcast(None, root=first) from None
 
 
-def _portable(error: Exception | None) -> Exception:
+def _portable(error: BaseException | None) -> Exception:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

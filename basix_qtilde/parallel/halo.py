@@ -53,7 +53,7 @@ class Halo:
         )
 
     @functools.cached_property
-    def _border(self) -> tuple[la.Vector, np.ndarray]:
+    def _exchange(self) -> tuple[la.Vector, np.ndarray]:
         """A DOLFINx vector of just the shared entries, and where the owned ones are in ours."""
         owners, ghosts = self.index_map.owners, self.index_map.ghosts
         delivery = Delivery(self.comm, owners)
@@ -61,6 +61,11 @@ class Halo:
         numbers = delivery.reply(places + (self.comm.exscan(len(shared)) or 0))
         border = Halo.create(self.comm, len(shared), numbers, owners)
         return la.vector(border.index_map, dtype=np.float64), shared
+
+    @property
+    def border(self) -> np.ndarray:
+        """The local indices that other ranks have too. Collective."""
+        return np.append(self._exchange[1], np.arange(self.owned, self.size))
 
     def global_indices(self) -> np.ndarray:
         return np.concatenate([self.start + np.arange(self.owned), self.index_map.ghosts])
@@ -72,7 +77,7 @@ class Halo:
     def forward(self, x: np.ndarray) -> np.ndarray:
         """Copy the owners' entries to the ghosts, in place."""
         if self.comm.size > 1:
-            buffer, shared = self._border
+            buffer, shared = self._exchange
             buffer.array[: len(shared)] = x[shared]
             buffer.scatter_forward()
             x[self.owned :] = buffer.array[len(shared) :]
@@ -81,7 +86,7 @@ class Halo:
     def reverse(self, x: np.ndarray) -> np.ndarray:
         """Add the ghosts' entries to the owners', in place."""
         if self.comm.size > 1:
-            buffer, shared = self._border
+            buffer, shared = self._exchange
             np.concatenate([x[shared], x[self.owned :]], out=buffer.array)
             buffer.scatter_reverse(la.InsertMode.add)
             x[shared] = buffer.array[: len(shared)]

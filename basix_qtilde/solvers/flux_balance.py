@@ -75,10 +75,7 @@ def solve_balanced(
     """The flux and the pressure, as local vectors, for this load on the pressures."""
     operator, comm, rtol = solver.operator, solver.operator.comm, solver.linear.ksp.rtol
     sigma, p = drive.flux(operator), np.zeros_like(load)
-    conductance, owned = (
-        largest(comm, operator.inverse.diagonal),
-        operator.inverse.layout.halo.owned,
-    )
+    conductance, owned = operator.inverse.largest, operator.inverse.layout.halo.owned
 
     def norm(x: np.ndarray) -> float:
         return float(np.sqrt(total(comm, x @ x)))

@@ -37,6 +37,7 @@ def test_hodge_laplace_on_a_file(tmp_path, data):
     assert value(output, "norm of p") > 0
 
 
+@pytest.mark.slow
 def test_hodge_laplace_on_exodus_and_med_files(tmp_path, gmsh):
     mesh_box(gmsh, 3)
     gmsh.write(str(tmp_path / "box.med"))

@@ -123,6 +123,7 @@ class DarcyProblem:
         self._linear, self._public = self._solver.linear, PublicSpace(model.operator.space)
         self._state: _State | None = None
         self.iterations = 0
+        model.operator.release()
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -166,6 +167,7 @@ class DarcyProblem:
             if model.storage_load:
                 load += model.storage_load.vector(old.minus(level))
         sigma, p = solve_balanced(solver, load, boundary.drive(operator, level, model.gravity))
+        operator.release()
         p += level * (1 - solver.pieces.sum(axis=1))
         gravity = model.gravity and model.gravity.snapshot()
         if gravity:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.blocks import DiagonalPattern
@@ -63,43 +64,50 @@ class TwoPointMatrix:
 
     def assemble(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
         """The matrix times ``scale``, with this added to its diagonal."""
-        operator, halo, faces = self.operator, self.operator.halo, self.faces
-        incidence = abs(reference.incidence(operator.domain.n, operator.domain.n - 1, operator.r))
-        sums, size = faces.zeros(), operator.space.cell_size
-        for cells in operator.domain.slices(size):
-            numbers = halo.start + 1.0 + np.arange(size * cells.start, size * cells.stop)
-            faces.add_unsigned(sums, cells, numbers.reshape(-1, size) @ incidence.toarray())
-        rows = two_point_rows(
-            faces.dofs,
-            incidence.indices.reshape(size, -1),
-            self.conductance,
-            faces.halo.sum(sums),
-            range(halo.start, halo.start + halo.owned),
-            halo.index_map.size_global,
-            diagonal,
-            scale,
+        return _graph_laplacian(
+            self.operator.domain, self.operator.r, self.conductance, diagonal, scale
         )
-        return sparse.owned_rows(rows, halo.owned, halo.comm)
+
+    def cell_level(self, diagonal: np.ndarray, scale: float) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The same for the mesh's own cells, and the interpolation from them."""
+        domain, n, r = self.operator.domain, self.operator.domain.n, self.operator.r
+        facets, cells = (domain.numbering.trimmed(k, 1) for k in (n - 1, n))
+        # The Galerkin product would let the whole difference fall across the thin end sub-cells.
+        sums = reference.componentwise(n, n - 1, np.ones((1, r)), np.eye(r + 1)[[0, r]]).toarray()
+        sums *= 2 * line.lobatto(r)[1][0]
+        conductance = facets.zeros()
+        for part in domain.slices(sums.shape[1]):
+            conductance[facets.dofs[part].indices] = (
+                self.faces.gather_unsigned(self.conductance, part) @ sums.T
+            )
+        own = diagonal.reshape(-1, r**n).sum(axis=1)
+        coarse = _graph_laplacian(domain, 1, facets.synchronise(conductance), own, scale)
+        rows = np.arange(len(diagonal) + 1, dtype=np.int32)
+        entries = np.ones(len(diagonal)), cells.halo.start + rows[:-1] // r**n, rows
+        ones = sp.csr_array(entries, shape=(len(diagonal), cells.halo.index_map.size_global))
+        return coarse, sparse.owned_rows(ones, cells.halo.owned, domain.comm)
 
 
-def _cell_level(
-    operator: Condensed, matrix: PETSc.Mat, diagonal: np.ndarray
-) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """The two-point matrix of the mesh itself, and the interpolation from it."""
-    cells, width = (
-        operator.domain.numbering.trimmed(operator.domain.n, 1).halo,
-        operator.space.cell_size,
+def _graph_laplacian(
+    domain: Domain, r: int, conductance: np.ndarray, diagonal: np.ndarray, scale: float
+) -> PETSc.Mat:
+    n, size = domain.n, r**domain.n
+    faces, halo = domain.numbering.trimmed(n - 1, r), domain.numbering.trimmed(n, r).halo
+    incidence, sums = abs(reference.incidence(n, n - 1, r)), faces.zeros()
+    for cells in domain.slices(size):
+        numbers = halo.start + 1.0 + np.arange(size * cells.start, size * cells.stop)
+        faces.add_unsigned(sums, cells, numbers.reshape(-1, size) @ incidence.toarray())
+    rows = two_point_rows(
+        faces.dofs,
+        incidence.indices.reshape(size, -1),
+        conductance,
+        faces.halo.sum(sums),
+        range(halo.start, halo.start + halo.owned),
+        halo.index_map.size_global,
+        diagonal,
+        scale,
     )
-    rows = np.arange(operator.halo.owned + 1)
-    shape = (operator.halo.owned, cells.index_map.size_global)
-    ones = sp.csr_array((np.ones(shape[0]), cells.start + rows[:-1] // width, rows), shape=shape)
-    interpolation = sparse.owned_rows(ones, cells.owned, cells.comm)
-    # The Galerkin product lets the whole difference fall across the thin end sub-cells.
-    coarse, factor = matrix.ptap(interpolation), 2 * line.lobatto(operator.r)[1][0]
-    coarse.scale(factor)
-    restored = (1 - factor) * diagonal.reshape(-1, width).sum(axis=1)
-    coarse.setDiagonal(sparse.wrap(restored, cells), PETSc.InsertMode.ADD_VALUES)
-    return coarse, interpolation
+    return sparse.owned_rows(rows, halo.owned, halo.comm)
 
 
 def lumped_diagonal(system: System) -> np.ndarray:
@@ -119,7 +127,7 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
     ksp.setOperators(matrices[0] if is_exact else fine, matrices[0])
     rough = not network.is_even()
     if operator.r > 1 and not rough:
-        coarse, interpolation = _cell_level(operator, matrices[0], diagonal)
+        coarse, interpolation = network.cell_level(diagonal, system.scale)
         matrices.append(coarse)
         interpolations.append(interpolation)
     del network

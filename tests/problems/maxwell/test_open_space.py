@@ -168,10 +168,13 @@ def dipole_field(x, t, moment):
     ) / (4 * np.pi)
 
 
-@pytest.mark.filterwarnings("ignore:The pml")
 @pytest.mark.parametrize(
     ("r", "sizes"),
-    [(1, (18, 36)), (2, (12, 24)), pytest.param(3, (12, 24), marks=pytest.mark.slow)],
+    [
+        pytest.param(1, (15, 30), marks=pytest.mark.slow),
+        (2, (9, 18)),
+        pytest.param(3, (9, 18), marks=pytest.mark.slow),
+    ],
 )
 def test_order_r_towards_the_field_of_a_dipole(r, sizes):
     moment, errors = np.array([0.3, -0.5, 1.0]), []
@@ -180,10 +183,19 @@ def test_order_r_towards_the_field_of_a_dipole(r, sizes):
     for cells in sizes:
         mesh = scrambled_mesh(3, cells, lambda x: 6 * x - 3)
         source = np.full(3, 6 / cells / 3)
-        solver = qt.MaxwellSolver(mesh, r, pml=1.0, dipoles=[(source, moment)], waveform=packet)
+        solver = qt.MaxwellSolver(mesh, r, dipoles=[(source, moment)], waveform=packet, order=4)
         probe = solver.probe(points + source / 2)
         solver.step(solver.stable_dt, int(6.5 / solver.stable_dt))
-        exact = np.stack([dipole_field(x - source, probe.t, moment) for x in probe.points], axis=1)
+        # By then only its first image in each wall is seen.
+        dipoles = [(source, moment)] + [
+            (source + 2 * axis * (wall - source), moment * (2 * axis - 1))
+            for axis in np.eye(3)
+            for wall in (-3, 3)
+        ]
+        fields = [
+            [dipole_field(x - place, probe.t, p) for place, p in dipoles] for x in probe.points
+        ]
+        exact = np.sum(fields, axis=1).swapaxes(0, 1)
         errors.append(np.linalg.norm(probe.E - exact) / np.linalg.norm(exact))
     assert math.log2(errors[0] / errors[1]) > r - 0.2
 
