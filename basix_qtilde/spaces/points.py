@@ -10,21 +10,21 @@ from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
 def _slack(domain: Domain) -> float:
-    """How far outside a cell, in its widths, a point still counts as on its boundary."""
+    """How far outside a cell, in its widths, a point counts as on its boundary. Collective."""
     return max(1e-7, 8 * domain.resolution)
 
 
-def _bounding_boxes(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+def _bounding_boxes(domain: Domain, slack: float) -> tuple[np.ndarray, np.ndarray]:
     """With room for curved cells, which bulge past their nodes; each of shape (n, cells)."""
     low, high = np.empty((2, domain.n, domain.count))
     for cells in domain.chunks(domain.element.dim):
         x = domain.coordinates(cells)
         low[:, cells], high[:, cells] = x.min(axis=2), x.max(axis=2)
-    margin = (10 * _slack(domain) if domain.element.degree == 1 else 0.3) * (high - low)
+    margin = (10 * slack if domain.element.degree == 1 else 0.3) * (high - low)
     return low - margin, high + margin
 
 
-def _pull_back(domain: Domain, cell: int, point: np.ndarray) -> np.ndarray | None:
+def _pull_back(domain: Domain, cell: int, point: np.ndarray, slack: float) -> np.ndarray | None:
     """The reference coordinates of a point, by Newton's method; None if the cell lacks it."""
     nodes = domain.coordinates(np.array([cell]))[:, 0]
     nodes, point, guess = nodes - nodes[:, :1], point - nodes[:, 0], np.full(domain.n, 0.5)
@@ -33,7 +33,7 @@ def _pull_back(domain: Domain, cell: int, point: np.ndarray) -> np.ndarray | Non
         step = np.linalg.lstsq(table[:, 1:], point - table[:, 0])[0]
         last, guess = guess, np.clip(guess + step, -0.1, 1.1)
         if np.abs(step).max() < 1e-10:
-            return guess if np.abs(guess - 0.5).max() <= 0.5 + _slack(domain) else None
+            return guess if np.abs(guess - 0.5).max() <= 0.5 + slack else None
         if np.abs(guess - last).max() < 1e-3 * np.abs(step).max():  # it is held at the margin
             break
     return None
@@ -50,12 +50,13 @@ class Hit(NamedTuple):
 
 def locate(domain: Domain, points: np.ndarray, what: str) -> list[Hit]:
     """This rank's cells at points of shape (count, n), which ``what`` names in an error."""
-    found, (low, high) = [], _bounding_boxes(domain)
+    slack = _slack(domain)
+    found, (low, high) = [], _bounding_boxes(domain, slack)
     for number, point in enumerate(points):
         cells = np.flatnonzero((low[0] <= point[0]) & (point[0] <= high[0]))
         near = ((point >= low[:, cells].T) & (point <= high[:, cells].T)).all(axis=1)
         for cell in cells[near]:
-            if (reference := _pull_back(domain, cell, point)) is not None:
+            if (reference := _pull_back(domain, cell, point, slack)) is not None:
                 found.append((number, int(cell), reference))
     counts = total(domain.comm, np.bincount([hit[0] for hit in found], minlength=len(points)))
     if not counts.all():

@@ -63,7 +63,7 @@ def reference_solution(sigma, u, f, a, b, c, reaction):
     ]
 
     def whole(form):
-        matrix = plain.matrix(form)
+        matrix = plain.matrix(form, {"cffi_extra_compile_args": ["-O2", "-g0"]})  # it is used often
         rows = sp.csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
         return sp.vstack(mesh.comm.allgather(rows))
 

@@ -31,8 +31,8 @@ def form(expression):
     return fem.form(expression, jit_options=JIT)
 
 
-def matrix(expression):
-    A = petsc.assemble_matrix(form(expression))
+def matrix(expression, jit=JIT):
+    A = petsc.assemble_matrix(fem.form(expression, jit_options=jit))
     A.assemble()
     return A
 

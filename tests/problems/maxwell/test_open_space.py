@@ -205,7 +205,7 @@ def test_order_r_towards_the_field_of_a_dipole(r, sizes):
 def test_a_dipole_counts_once_wherever_it_is(n, place):
     """Between magnetic walls the integral of ε E is minus that of J."""
     moment = np.array([1.0, -2.0, 3.0])[:n]
-    mesh = scrambled_mesh(n, 2)
+    mesh = scrambled_mesh(n, 2, degree=2)  # curved cells are searched in another way
     solver = qt.MaxwellSolver(
         mesh, 2, magnetic="all", dipoles=[(place[:n], moment)], waveform=lambda t: 2 * t
     )
