@@ -43,7 +43,7 @@ class Product(ABC):
         """The matrices of all cells, stored for the cell kernels. Collective."""
         domain, pullback = self.domain, self.on(points)
         count = 1 if self.cellwise else len(points) ** domain.n
-        metric = Metric(domain.count, count, m)
+        metric = Metric(domain.batches, count, m)
         with together(domain.comm):
             for cells in domain.chunks(count):
                 metric[cells] = pullback(cells)

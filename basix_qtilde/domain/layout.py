@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from basix_qtilde.kernels import indices
+from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
 
@@ -25,6 +26,14 @@ class Layout:
 
     def zeros(self) -> np.ndarray:
         return np.zeros(self.halo.size)
+
+    def in_runs(self, batches: Batches) -> tuple["Layout", np.ndarray]:
+        """The same with its owned entries in the order that suits these, and where each went."""
+        old = self.halo
+        positions = batches.first_seen(self.dofs, old.owned)
+        halo = old.renumbered(positions)
+        positions = np.append(positions, np.arange(old.owned, old.size, dtype=np.int32))
+        return Layout(halo, indices.renumbered(self.dofs, positions)), positions
 
     def gather(self, x: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
         """Each cell's own view of x; shape (cells, DOFs)."""

@@ -15,6 +15,7 @@ from basix_qtilde.domain.numbering import Numbering, reference_entities
 from basix_qtilde.elements.recognition import require_flat
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, indices, reference
+from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.parallel.lifetimes import free_dropped, lasting
@@ -76,7 +77,7 @@ class Domain:
         self.orientation = np.ones(self.count, np.int8)
         probes = Grid.tensor(self, line.lobatto(2 * self.element.degree)[0])
         with together(self.comm):
-            for source in "jacobians.c", "indices.c":  # a missing compiler is reported by all ranks
+            for source in "jacobians.c", "indices.c", "batches.c":  # so all ranks miss a compiler
                 build.load(source)
             for cells in self.chunks(4 if self.affine else len(probes.points)):
                 maps = Maps(probes.jacobians(cells))
@@ -90,6 +91,11 @@ class Domain:
         for start in range(0, count, step):
             part = np.arange(start, min(start + step, count))
             yield part if cells is None else cells[part]
+
+    @property
+    def batches(self) -> Batches:
+        """The order of the cell kernels. Work on their vectors is quickest in it."""
+        return self.numbering.batches
 
     def slices(self, points: int) -> Iterator[slice]:
         """`chunks` of all cells as slices, which index without a copy."""

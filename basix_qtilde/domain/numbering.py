@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.kernels import indices
+from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.reference import Axes, components, dof_table
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.halo import Halo
@@ -84,6 +85,12 @@ class Numbering:
         self._topology.create_entities(d)
         return Halo(self._comm, self._topology.index_map(d))
 
+    @functools.cached_property
+    def batches(self) -> Batches:
+        """Not collective, once the facets exist."""
+        facets = self.entities(self._n - 1)  # Basix lists the low sides backwards, then the high
+        return Batches.along_chains(facets[:, self._n - 1 :: -1], facets[:, self._n :])
+
     def _cell_dofs(
         self,
         k: int,
@@ -132,9 +139,15 @@ class Numbering:
         return Layout(halo, self._cell_dofs(k, r, True, first, indices.narrow(dofmap)))
 
     def trimmed(self, k: int, r: int) -> Layout:
-        """A layout for the k-faces of the Lobatto sub-grid. For k = 0 they are the mesh nodes."""
+        """A layout for the k-faces of the Lobatto sub-grid. For k = 0 they are the mesh nodes.
+
+        At r = 1 the numbers are the topology's, and for k = n they run cell by cell.
+        """
         if (k, r) not in self._trimmed:
-            self._trimmed[k, r] = self._number_trimmed(k, r)
+            layout = self._number_trimmed(k, r)
+            self._trimmed[k, r] = (
+                layout.in_runs(self.batches)[0] if r > 1 and k < self._n else layout
+            )
         return self._trimmed[k, r]
 
     def _number_trimmed(self, k: int, r: int) -> Layout:

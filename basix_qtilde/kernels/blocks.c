@@ -1,23 +1,27 @@
 /* Block-diagonal matrices with small blocks. blocks.py describes the storage. */
+#include "block_products.h"
 
-INLINE int entries(int symmetric, int size) {
-  return symmetric ? size * (size + 1) / 2 : size * size;
-}
-
-/* Count the rows of each block, and give each row its slot. */
-i64 enumerate(i64 rows, const int32_t *block, int16_t *sizes, int16_t *slots) {
-  for (i64 i = 0; i < rows; i++) slots[i] = sizes[block[i]]++;
+/* Count the rows of each block, and give each row its slot, which starts at -1. The rows in
+   dofs[cell][width] come first, as the cells in `order` reach them. Block -1 is none. */
+i64 enumerate(i64 rows, const int32_t *block, i64 cells, const int32_t *order, i64 width,
+              const int32_t *dofs, int16_t *sizes, int16_t *slots) {
+  for (i64 place = 0; place < cells; place++)
+    for (int i = 0; i < width; i++) {
+      int32_t row = dofs[order[place] * width + i] >> 1;
+      if (slots[row] < 0 && block[row] >= 0) slots[row] = sizes[block[row]]++;
+    }
+  for (i64 row = 0; row < rows; row++)
+    if (slots[row] < 0 && block[row] >= 0) slots[row] = sizes[block[row]]++;
   return 0;
 }
 
-/* Give each block of sizes[block] rows the next lane of its group, which starts at first[size]. */
-i64 place(i64 blocks, const int16_t *sizes, const i64 *first, i64 *counts, int32_t *block_rows,
-          i64 rows, const int32_t *block, const int16_t *slots, int32_t *positions) {
-  for (i64 b = 0; b < blocks; b++) {
-    i64 size = sizes[b], number = counts[size]++;
-    block_rows[b] = first[size] + number / LANES * size * LANES + number % LANES;
-  }
-  for (i64 i = 0; i < rows; i++) positions[i] = block_rows[block[i]] + slots[i] * LANES;
+/* Give each block the next row of its group, which next[size] holds. Then replace each row's block
+   by its position. */
+i64 place(i64 blocks, const int16_t *sizes, i64 *next, const i64 *strides, int32_t *first_rows,
+          i64 rows, const int16_t *slots, int32_t *block) {
+  for (i64 b = 0; b < blocks; b++) first_rows[b] = next[sizes[b]]++;
+  for (i64 i = 0; i < rows; i++)
+    if (block[i] >= 0) block[i] = first_rows[block[i]] + slots[i] * strides[sizes[block[i]]];
   return 0;
 }
 
@@ -80,11 +84,13 @@ static void sweep_whole(int size, vec *a) {
 
 /* Invert each block on its free rows. The other rows become zero. */
 INLINE void invert_batches(int symmetric, int size, i64 batches, const uint8_t *free, vec *a) {
-  for (i64 b = 0; b < batches; b++, free += size * LANES, a += entries(symmetric, size)) {
-    int partly = memchr(free, 0, size * LANES) != 0;
+  for (i64 b = 0; b < batches; b++, free += LANES, a += entries(symmetric, size)) {
+    int whole = 1;
+    for (int i = 0; i < size; i++)
+      UNROLL for (int l = 0; l < LANES; l++) whole &= free[i * batches * LANES + l];
     vec mask[size];
-    for (int i = 0; partly && i < size; i++) {
-      for (int l = 0; l < LANES; l++) mask[i][l] = free[i * LANES + l];
+    for (int i = 0; !whole && i < size; i++) {
+      for (int l = 0; l < LANES; l++) mask[i][l] = free[i * batches * LANES + l];
       for (int j = 0; j < size; j++) {
         a[entry(symmetric, i, j)] *= mask[i];
         a[entry(symmetric, j, i)] *= mask[i];
@@ -94,37 +100,7 @@ INLINE void invert_batches(int symmetric, int size, i64 batches, const uint8_t *
     if (symmetric) sweep_symmetric(size, a);
     else sweep_whole(size, a);
     for (int e = 0; e < entries(symmetric, size); e++) a[e] = -a[e];
-    for (int i = 0; partly && i < size; i++) a[entry(symmetric, i, i)] *= mask[i];
-  }
-}
-
-INLINE void multiply_batches(int symmetric, int size, i64 batches, const vec *restrict values,
-                             vec *restrict x) {
-  for (i64 b = 0; b < batches; b++, x += size, values += entries(symmetric, size)) {
-    vec in[size];
-    UNROLL for (int j = 0; j < size; j++) in[j] = x[j];
-    for (int i = 0; i < size; i++) {
-      vec sum = {0};
-      for (int j = 0; j < size; j++) sum += values[entry(symmetric, i, j)] * in[j];
-      x[i] = sum;
-    }
-  }
-}
-
-/* The same for symmetric blocks of a constant size, reading each entry once and in order. */
-INLINE void multiply_unrolled(int size, i64 batches, const vec *restrict values, vec *restrict x) {
-  for (i64 b = 0; b < batches; b++, x += size) {
-    vec out[12];
-    UNROLL for (int i = 0; i < size; i++) {
-      vec sum = values[i] * x[i];
-      UNROLL for (int j = 0; j < i; j++) {
-        sum += values[j] * x[j];
-        out[j] += values[j] * x[i];
-      }
-      out[i] = sum;
-      values += i + 1;
-    }
-    UNROLL for (int i = 0; i < size; i++) x[i] = out[i];
+    for (int i = 0; !whole && i < size; i++) a[entry(symmetric, i, i)] *= mask[i];
   }
 }
 
@@ -133,9 +109,10 @@ i64 export_rows(i64 symmetric, const Line *lines, const double *values,
                 const i64 *numbers, i64 count, const i64 *rows, const i64 *ends, i64 *columns,
                 double *data) {
   for (i64 i = 0; i < count; i++) {
-    i64 row = rows[i], first = row - slot_of(lines, row) * LANES;
+    i64 row = rows[i];
     for (int j = 0; j < ends[i + 1] - ends[i]; j++) {
-      i64 at = ends[i] + j, column = numbers ? numbers[first + j * LANES] : first + j * LANES;
+      i64 at = ends[i] + j, column = row_beside(lines, row, j);
+      if (numbers) column = numbers[column];
       for (; at > ends[i] && columns[at - 1] > column; at--) {
         columns[at] = columns[at - 1];
         data[at] = data[at - 1];
@@ -158,47 +135,46 @@ i64 import_rows(i64 symmetric, const Line *lines, i64 count,
   return 0;
 }
 
-/* A group is (block size, batches, first row, first value). */
-#define EACH_GROUP for (const i64 *g = groups; g < groups + 4 * count; g += 4)
+#define EACH_GROUP for (const Group *g = groups; g < groups + count; g++)
 
-i64 invert(i64 symmetric, i64 count, const i64 *groups, const uint8_t *free, double *values) {
+i64 invert(i64 symmetric, i64 count, const Group *groups, const uint8_t *free, double *values) {
   EACH_GROUP {
-    vec *a = (vec *)(values + g[3]);
-    if (symmetric && g[0] == 12) invert_batches(1, 12, g[1], free + g[2], a);
-    else if (symmetric && g[0] == 8) invert_batches(1, 8, g[1], free + g[2], a);
-    else invert_batches(symmetric, g[0], g[1], free + g[2], a);
+    vec *a = (vec *)(values + g->value);
+    if (symmetric && g->size == 12) invert_batches(1, 12, g->batches, free + g->row, a);
+    else if (symmetric && g->size == 8) invert_batches(1, 8, g->batches, free + g->row, a);
+    else invert_batches(symmetric, g->size, g->batches, free + g->row, a);
   }
+  return 0;
+}
+
+/* x = A x; or given y, y += factor A x and x = 0. That is on some batches of one group.
+   The pattern is its symmetry, its count of groups, and those. With none, it is a diagonal of
+   pattern[2] rows. */
+i64 multiply_range(const i64 *pattern, i64 group, i64 first, i64 last, const double *values,
+                   double *x, double *y, double factor) {
+  if (pattern[1]) {
+    multiply_part(pattern[0], ((const Group *)(pattern + 2))[group], first, last, values, x, y, factor);
+    return 0;
+  }
+  i64 whole = last * LANES <= pattern[2] ? last : last - 1;
+  multiply_part(1, (Group){1, 0, 0, 0}, first, whole, values, x, y, factor);
+  for (i64 i = whole * LANES; whole < last && i < pattern[2]; i++)
+    if (y) y[i] += factor * values[i] * x[i], x[i] = 0;
+    else x[i] *= values[i];
   return 0;
 }
 
 /* x = A x */
-i64 multiply(i64 symmetric, i64 count, const i64 *groups, const double *values, double *x) {
+i64 multiply(i64 symmetric, i64 count, const Group *groups, const double *values, double *x) {
+  EACH_GROUP multiply_part(symmetric, *g, 0, g->batches, values, x, 0, 0);
+  return 0;
+}
+
+i64 diagonal(i64 symmetric, i64 count, const Group *groups, const double *values, double *x) {
   EACH_GROUP {
-    const vec *a = (const vec *)(values + g[3]);
-    vec *v = (vec *)(x + g[2]);
-    switch (symmetric ? g[0] : 0) { /* the sizes inside a structured mesh */
-#define CASE(size) case size: multiply_unrolled(size, g[1], a, v); break;
-      CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(8) CASE(12)
-    default: multiply_batches(symmetric, g[0], g[1], a, v);
-    }
+    const vec *a = (const vec *)(values + g->value);
+    for (i64 b = 0; b < g->batches; b++, a += entries(symmetric, g->size))
+      for (int i = 0; i < g->size; i++) ((vec *)(x + g->row))[i * g->batches + b] = a[entry(symmetric, i, i)];
   }
-  return 0;
-}
-
-/* y += factor A x, and x = 0: a few batches at a time, so that x is read from memory once */
-i64 consume(i64 symmetric, i64 count, const i64 *groups, const double *values, double *x, double *y,
-            double factor) {
-  EACH_GROUP for (i64 b = 0; b < g[1]; b += 32) {
-    i64 part[] = {g[0], g[1] - b < 32 ? g[1] - b : 32, g[2] + b * g[0] * LANES,
-                  g[3] + b * entries(symmetric, g[0]) * LANES};
-    multiply(symmetric, 1, part, values, x);
-    vec *from = (vec *)(x + part[2]), *to = (vec *)(y + part[2]);
-    for (i64 i = 0; i < part[0] * part[1]; i++) to[i] += factor * from[i], from[i] = (vec){0};
-  }
-  return 0;
-}
-
-i64 consume_diagonal(i64 rows, const double *values, double *x, double *y, double factor) {
-  for (i64 i = 0; i < rows; i++) y[i] += factor * values[i] * x[i], x[i] = 0;
   return 0;
 }

@@ -1,75 +1,96 @@
 """Storage and loops for block-diagonal matrices with many small blocks."""
 
+import functools
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from basix_qtilde.kernels import build
+from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.build import LANES
+from basix_qtilde.kernels.indices import narrow
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
-_LINE = np.dtype([("start", np.int64), ("slot", np.int32), ("size", np.int32)])  # as in vector.h
+# As in vector.h
+_LINE = np.dtype(
+    [("start", np.int64), ("slot", np.int16), ("size", np.int16), ("stride", np.int32)]
+)
 
 
 def _lines(starts: np.ndarray, size: int) -> np.ndarray:
-    """Those of the batches of blocks whose values start here."""
-    lines = np.empty((len(starts), size), _LINE)
-    lines["start"], lines["slot"], lines["size"] = starts[:, None], np.arange(size), size
+    """Those of a group whose batches' values start here."""
+    lines = np.empty((size, len(starts)), _LINE)
+    lines["start"], lines["slot"] = starts, np.arange(size)[:, None]
+    lines["size"], lines["stride"] = size, LANES * len(starts)
     return lines.ravel()
 
 
 class BlockPattern:
-    """An order of the rows in which blocks of one size lie together, LANES of them interleaved.
+    """An order of the rows in which the blocks of one size make a group.
 
-    A vector is then [group][batch][slot][lane], and a matrix [group][batch][entry][lane], so a
-    product streams through both. The last batch of a group is padded with unused rows.
+    A vector is then [group][slot][block], and a matrix [group][batch][entry][lane], so a product
+    streams through both, LANES blocks at a time. A group ends in some unused blocks.
 
     Args:
-        blocks: The block of each row.
+        blocks: The block of each row, or -1 for a row that is left out. It may be overwritten.
         symmetric: Whether to store one triangle only.
+        reached: Some cells' rows, and their batches. Like cells then find theirs in like slots.
 
     Attributes:
-        positions: Where each of the given rows went.
+        positions: Where each of the given rows went, or -1.
         size: The number of rows, with padding.
     """
 
-    def __init__(self, blocks: np.ndarray, symmetric: bool = True) -> None:
+    def __init__(
+        self,
+        blocks: np.ndarray,
+        symmetric: bool = True,
+        reached: tuple[SignedIndices, Batches] | None = None,
+    ) -> None:
         self._call, self._symmetric = build.load("blocks.c").call, symmetric
+        self.positions = blocks = narrow(blocks)
         sizes = np.zeros(blocks.max(initial=-1) + 1, np.int16)
-        slots = np.empty(len(blocks), np.int16)
-        blocks = np.ascontiguousarray(blocks, np.int32)
-        self._call("enumerate", len(blocks), blocks, sizes, slots)
+        slots, cells = np.full(len(blocks), -1, np.int16), cast(tuple, (0, None, 0, None))
+        if reached:
+            (count, width), order = reached[0].shape, reached[1].order
+            cells = count, order, width, narrow(reached[0].packed)
+        self._call("enumerate", len(blocks), blocks, *cells, sizes, slots)
         counts = np.bincount(sizes, minlength=1)
-        first_rows, groups, lines = np.zeros(len(counts), np.int64), [], [np.empty(0, _LINE)]
+        (first_rows, strides), groups = np.zeros((2, len(counts)), np.int64), []
         padding = [np.empty(0, int)]
         self.size = self.stored = 0
         for size in (np.flatnonzero(counts[1:]) + 1).tolist():
-            entries = size * (size + 1) // 2 if symmetric else size**2
-            batches, spare = int(-(-counts[size] // LANES)), -counts[size] % LANES
+            batches = int(-(-counts[size] // LANES))
+            if batches > 100:  # an odd number of cache lines, so that the slots use different sets
+                batches += (2 - batches) % 4
             groups.append((size, batches, self.size, self.stored))
-            lines.append(_lines(self.stored + entries * LANES * np.arange(batches), size))
-            first_rows[size] = self.size
+            first_rows[size], strides[size] = self.size, batches * LANES
+            spare = np.arange(counts[size], strides[size])
+            padding.append((self.size + strides[size] * np.arange(size)[:, None] + spare).ravel())
             self.size += batches * size * LANES
-            self.stored += batches * entries * LANES
-            padding.append(
-                (self.size - 1 - LANES * np.arange(size)[:, None] - np.arange(spare)).ravel()
-            )
+            self.stored += batches * self._entries(size) * LANES
         self._groups = np.array(groups, np.int64).reshape(-1, 4)
-        self._lines, self._padding = np.concatenate(lines), np.concatenate(padding)
-        self.positions = np.empty(len(blocks), np.int32)
-        scratch = np.zeros_like(first_rows), np.empty(len(sizes), np.int32)
+        self._padding, scratch = np.concatenate(padding), np.empty(len(sizes), np.int32)
         self._call(
-            "place",
-            len(sizes),
-            sizes,
-            first_rows,
-            *scratch,
-            len(blocks),
-            blocks,
-            slots,
-            self.positions,
+            "place", len(sizes), sizes, first_rows, strides, scratch, len(blocks), slots, blocks
         )
+
+    def _entries(self, size: int) -> int:
+        return size * (size + 1) // 2 if self._symmetric else size**2
+
+    @functools.cached_property
+    def _lines(self) -> np.ndarray:
+        parts = [
+            _lines(start + self._entries(size) * LANES * np.arange(batches), size)
+            for size, batches, _, start in self._groups.tolist()
+        ]
+        return np.concatenate([np.empty(0, _LINE), *parts])
+
+    def release(self) -> None:
+        """Free the table that only a set-up needs."""
+        vars(self).pop("_lines", None)
 
     def accumulate(
         self, values: np.ndarray, dofs: SignedIndices, weights: np.ndarray, matrices: np.ndarray
@@ -109,22 +130,22 @@ class BlockPattern:
             "multiply", self._symmetric, len(self._groups), self._groups
         )
 
-    def consume(self, values: np.ndarray, x: np.ndarray, y: np.ndarray, factor: float) -> None:
-        """Add ``factor`` times the product to y, and zero x."""
-        self._call(
-            "consume", self._symmetric, len(self._groups), self._groups, values, x, y, float(factor)
-        )
+    def ranges(self) -> tuple[int, np.ndarray]:
+        """For a `Schedule`: the function that multiplies some batches, and its first argument."""
+        pattern = np.append([self._symmetric, len(self._groups)], self._groups).astype(np.int64)
+        return build.load("blocks.c").address("multiply_range"), pattern
+
+    def by_group(self, lines: np.ndarray) -> list[np.ndarray]:
+        """Views of shape (slots, batches), of an array with one entry for each LANES rows."""
+        return [
+            lines[row // LANES :][: size * batches].reshape(size, batches)
+            for size, batches, row, _ in self._groups.tolist()
+        ]
 
     def diagonal(self, values: np.ndarray, ghosts: int = 0) -> np.ndarray:
         """The diagonal, with zero in the unused rows, and so many more zeros after it."""
         diagonal = np.zeros(self.size + ghosts)
-        for size, batches, row, start in self._groups.tolist():
-            slots = np.arange(size)
-            places = slots * (slots + 3) // 2 if self._symmetric else slots * (slots + 1)
-            entries = size * (size + 1) // 2 if self._symmetric else size**2
-            stored = values[start : start + batches * entries * LANES].reshape(batches, -1, LANES)
-            out = diagonal[row : row + batches * size * LANES].reshape(batches, -1, LANES)
-            stored.take(places, axis=1, out=out, mode="clip")
+        self._call("diagonal", self._symmetric, len(self._groups), self._groups, values, diagonal)
         return diagonal
 
     def used(self, around: np.ndarray | None = None) -> np.ndarray:
@@ -132,9 +153,9 @@ class BlockPattern:
         wanted = np.ones(self.size, bool)
         wanted[self._padding] = False
         for size, batches, row, _ in self._groups.tolist() if around is not None else []:
-            span, shape = slice(row, row + batches * size * LANES), (batches, size, LANES)
-            block = wanted[span].reshape(shape)
-            block &= np.asarray(around)[span].reshape(shape).any(axis=1, keepdims=True)
+            span = slice(row, row + batches * size * LANES)
+            block = wanted[span].reshape(size, -1)
+            block &= np.asarray(around)[span].reshape(size, -1).any(axis=0)
         return np.flatnonzero(wanted)
 
     def row_tables(self) -> tuple[bool, np.ndarray]:
@@ -166,6 +187,9 @@ class DiagonalPattern:
     def __init__(self, size: int) -> None:
         self.size = self.stored = size
 
+    def release(self) -> None:
+        pass
+
     def invert(self, values: np.ndarray, free: np.ndarray) -> None:
         np.divide(1, values, out=values, where=free)
         values *= free
@@ -176,8 +200,13 @@ class DiagonalPattern:
     def multiplier(self) -> Callable[[np.ndarray, np.ndarray], None]:
         return self.multiply
 
-    def consume(self, values: np.ndarray, x: np.ndarray, y: np.ndarray, factor: float) -> None:
-        build.load("blocks.c").call("consume_diagonal", self.size, values, x, y, float(factor))
+    def ranges(self) -> tuple[int, np.ndarray]:
+        return build.load("blocks.c").address("multiply_range"), np.array(
+            [1, 0, self.size], np.int64
+        )
+
+    def by_group(self, lines: np.ndarray) -> list[np.ndarray]:
+        return [lines[None]]
 
     def diagonal(self, values: np.ndarray, ghosts: int = 0) -> np.ndarray:
         return np.append(values, np.zeros(ghosts)) if ghosts else values

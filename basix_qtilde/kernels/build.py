@@ -45,6 +45,10 @@ class Library:
         function.restype = ctypes.c_int64
         return function(*map(_to_c, arguments))
 
+    def address(self, name: str) -> int:
+        """That of a function, for another library to call."""
+        return ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value or 0
+
     def bound(self, name: str, *arguments: Argument) -> "Bound":
         """The function with these first arguments, for a loop that calls it often."""
         return Bound(getattr(self._library, name), arguments)
@@ -84,11 +88,7 @@ def _to_c(value: Argument) -> object:
 @functools.cache
 def load(name: str, header: str = "") -> Library:
     """The kernels in the source file ``name``, specialised by the definitions in ``header``."""
-    files = resources.files(__package__)
-    text = re.sub(
-        r'#include "(.*)"', lambda m: (files / m[1]).read_text(), (files / name).read_text()
-    )
-    source = "\n".join([header, (files / "vector.h").read_text(), text])
+    source = "\n".join([header, _text("vector.h"), _text(name)])
     command = [*(shlex.split(os.environ.get("CC", "")) or ["cc"]), *_FLAGS]
     # The code is tuned to the processor, and the nodes of a cluster may share a home directory.
     digest = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]
@@ -103,6 +103,12 @@ def load(name: str, header: str = "") -> Library:
     with tempfile.TemporaryDirectory() as scratch:
         _compile_once(source, command, Path(scratch) / "kernel.so")
         return Library(Path(scratch) / "kernel.so")
+
+
+def _text(name: str) -> str:
+    """A source file with those that it includes, so that its digest covers them."""
+    text = (resources.files(__package__) / name).read_text()
+    return re.sub(r'#include "(.*)"', lambda match: _text(match[1]), text)
 
 
 @contextmanager

@@ -2,7 +2,10 @@
 
    cell.py defines the sizes, the one-dimensional matrices, and the lists EACH_*. A component is
    known by its mask, with one bit for each of its axes. reference.py has the same operators as
-   matrices. LOWER, FORM and UPPER are the forms of degree K - 1, K and K + 1. */
+   matrices. LOWER, FORM and UPPER are the forms of degree K - 1, K and K + 1. The arguments dofs
+   and nodal_dofs are maps from batches.c. */
+#include "schedule.h"
+#include "transfer.h"
 
 /* A one-dimensional operator. With no entries it is the identity. */
 typedef struct {
@@ -121,44 +124,14 @@ DEFINE_MASS(upper_mass, EACH_UPPER, UPPER_COMPONENTS, UPPER_SIZE)
 
 enum { DOFS = FORM_COMPONENTS * FORM_SIZE, NODAL_DOFS = LOWER_COMPONENTS * NODES };
 
-/* Signed indices are stored as [batch][DOF][lane]. In the last batch, spare lanes are not written back. */
-typedef uint64_t bits_vec __attribute__((vector_size(8 * LANES)));
-
-INLINE vec signed_lanes(const int32_t *dofs, vec values) {
-  bits_vec wide = __builtin_convertvector(*(const dofs_vec *)dofs, bits_vec);
-  return (vec)((bits_vec)values ^ wide << 63);
-}
-
-INLINE void gather(int size, const int32_t *dofs, i64 first, const double *x, vec *out) {
-  dofs += first * size;
-  for (int i = 0; i < size; i++, dofs += LANES) {
-    vec v = {0};
-    UNROLL for (int l = 0; l < LANES; l++) v[l] = x[(uint32_t)dofs[l] >> 1];
-    out[i] = signed_lanes(dofs, v);
-  }
-}
-
-INLINE void scatter(int size, const int32_t *dofs, i64 first, i64 cells, int add, const vec *in,
-                    double *x) {
-  dofs += first * size;
-  for (int i = 0; i < size; i++, dofs += LANES) {
-    vec v = signed_lanes(dofs, in[i]);
-    UNROLL for (int l = 0; l < LANES; l++) {
-      if (first + LANES > cells && first + l >= cells) break;
-      double *target = x + ((uint32_t)dofs[l] >> 1);
-      *target = add ? *target + v[l] : v[l];
-    }
-  }
-}
-
-#define EACH_BATCH for (i64 first = 0, batch = 0; first < cells; first += LANES, batch++)
+#define EACH_BATCH for (i64 batch = 0; batch < batches; batch++)
 
 #if K > 0
 /* out = d Π sigma, on one batch */
-static void nodal_derivative(const int32_t *nodal_dofs, i64 first, const double *sigma,
+static void nodal_derivative(const int32_t *nodal_dofs, i64 batch, const double *sigma,
                              vec *restrict out) {
   vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE];
-  gather(NODAL_DOFS, nodal_dofs, first, sigma, nodal);
+  gather(NODAL_DOFS, nodal_dofs, batch, sigma, nodal);
 #define X(c, mask)                                                                               \
   tensor(mask, FACTOR(TRUNCATION, R, R + 1), IDENTITY, nodal + c * NODES, lower + c * LOWER_SIZE);
   EACH_LOWER(X)
@@ -171,7 +144,7 @@ static void nodal_derivative(const int32_t *nodal_dofs, i64 first, const double 
 }
 
 /* sigma += its transpose of `form` */
-static void add_adjoint(const int32_t *nodal_dofs, i64 first, i64 cells, vec *restrict form,
+static void add_adjoint(const int32_t *nodal_dofs, i64 batch, vec *restrict form,
                         double *sigma) {
   vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE] = {0};
 #define X(from, mask, axis, to, sign)                                                            \
@@ -183,66 +156,84 @@ static void add_adjoint(const int32_t *nodal_dofs, i64 first, i64 cells, vec *re
          nodal + c * NODES);
   EACH_LOWER(X)
 #undef X
-  scatter(NODAL_DOFS, nodal_dofs, first, cells, 1, nodal, sigma);
+  scatter(NODAL_DOFS, nodal_dofs, batch, 1, nodal, sigma);
 }
 
 /* y = D sigma */
-i64 derivative(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, const double *sigma,
+i64 derivative(i64 batches, const int32_t *dofs, const int32_t *nodal_dofs, const double *sigma,
                double *y) {
   EACH_BATCH {
     vec form[DOFS];
-    nodal_derivative(nodal_dofs, first, sigma, form);
-    scatter(DOFS, dofs, first, cells, 0, form, y);
+    nodal_derivative(nodal_dofs, batch, sigma, form);
+    scatter(DOFS, dofs, batch, 0, form, y);
   }
   return 0;
+}
+
+static void adjoint_batch(i64 batch, const int32_t *dofs, const int32_t *nodal_dofs, Metric b,
+                          const double *u, double *sigma) {
+  vec form[DOFS], weighted[DOFS];
+  gather(DOFS, dofs, batch, u, b.values ? form : weighted);
+  if (b.values) mass(b, batch, form, weighted);
+  add_adjoint(nodal_dofs, batch, weighted, sigma);
 }
 
 /* sigma += Dᵀ W_b u, where W_b is the identity if it has no values */
-i64 adjoint(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, i64 b_kind, const vec *w_b,
+i64 adjoint(i64 batches, const int32_t *dofs, const int32_t *nodal_dofs, i64 b_kind, const vec *w_b,
             const double *u, double *sigma) {
-  EACH_BATCH {
-    vec form[DOFS], weighted[DOFS];
-    gather(DOFS, dofs, first, u, w_b ? form : weighted);
-    if (w_b) mass((Metric){b_kind, w_b}, batch, form, weighted);
-    add_adjoint(nodal_dofs, first, cells, weighted, sigma);
-  }
+  EACH_BATCH adjoint_batch(batch, dofs, nodal_dofs, (Metric){b_kind, w_b}, u, sigma);
   return 0;
 }
 #endif
 
-/* y += W_b D sigma + dᵀ W_c d u + W_reaction u, without the terms whose arrays are null */
-i64 balance(i64 cells, const int32_t *dofs, const int32_t *nodal_dofs, i64 b_kind, const vec *w_b,
-            i64 c_kind, const vec *w_c, i64 reaction_kind, const vec *reaction,
-            const double *sigma, const double *u, double *y) {
-  EACH_BATCH {
-    vec form[DOFS], term[DOFS], sum[DOFS];
-    if (!sigma) memset(sum, 0, sizeof sum);
+#define TERMS                                                                                    \
+  const int32_t *dofs, const int32_t *nodal_dofs, i64 b_kind, const vec *w_b, i64 c_kind,        \
+      const vec *w_c, i64 reaction_kind, const vec *reaction, double *sigma, const double *u,    \
+      double *y
+#define THE_TERMS dofs, nodal_dofs, b_kind, w_b, c_kind, w_c, reaction_kind, reaction, sigma, u, y
+
+static void balance_batch(i64 batch, TERMS) {
+  vec form[DOFS], term[DOFS], sum[DOFS];
+  if (!sigma) memset(sum, 0, sizeof sum);
 #if K > 0
-    else {
-      nodal_derivative(nodal_dofs, first, sigma, w_b ? term : sum);
-      if (w_b) mass((Metric){b_kind, w_b}, batch, term, sum);
-    }
+  else {
+    nodal_derivative(nodal_dofs, batch, sigma, w_b ? term : sum);
+    if (w_b) mass((Metric){b_kind, w_b}, batch, term, sum);
+  }
 #endif
-    if (w_c || reaction) gather(DOFS, dofs, first, u, form);
+  if (w_c || reaction) gather(DOFS, dofs, batch, u, form);
 #if K < N
-    if (w_c) {
-      vec du[UPPER_COMPONENTS * UPPER_SIZE] = {0}, weighted[UPPER_COMPONENTS * UPPER_SIZE];
+  if (w_c) {
+    vec du[UPPER_COMPONENTS * UPPER_SIZE] = {0}, weighted[UPPER_COMPONENTS * UPPER_SIZE];
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 0, form + from * FORM_SIZE, du + to * UPPER_SIZE);
-      EACH_FORM_TERM(X)
+    EACH_FORM_TERM(X)
 #undef X
-      upper_mass((Metric){c_kind, w_c}, batch, du, weighted);
+    upper_mass((Metric){c_kind, w_c}, batch, du, weighted);
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 1, sum + from * FORM_SIZE, weighted + to * UPPER_SIZE);
-      EACH_FORM_TERM(X)
+    EACH_FORM_TERM(X)
 #undef X
-    }
-#endif
-    if (reaction) {
-      mass((Metric){reaction_kind, reaction}, batch, form, term);
-      for (int i = 0; i < DOFS; i++) sum[i] += term[i];
-    }
-    scatter(DOFS, dofs, first, cells, 1, sum, y);
   }
+#endif
+  if (reaction) {
+    mass((Metric){reaction_kind, reaction}, batch, form, term);
+    for (int i = 0; i < DOFS; i++) sum[i] += term[i];
+  }
+  scatter(DOFS, dofs, batch, 1, sum, y);
+}
+
+/* y += W_b D sigma + dᵀ W_c d u + W_reaction u, without the terms whose arrays are null */
+i64 balance(i64 batches, TERMS) {
+  EACH_BATCH balance_batch(batch, THE_TERMS);
   return 0;
 }
+
+#if K > 0
+/* `adjoint`, then sigma = inverse sigma, and then `balance`, as far as the schedule goes */
+i64 product(SCHEDULE, const double *inverse, TERMS) {
+  FOLLOW(adjoint_batch(batch, dofs, nodal_dofs, (Metric){b_kind, w_b}, u, sigma),
+         balance_batch(batch, THE_TERMS), inverse, sigma, 0, 0)
+  return 0;
+}
+#endif

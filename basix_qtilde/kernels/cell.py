@@ -6,8 +6,10 @@ import numpy as np
 
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, reference
-from basix_qtilde.kernels.indices import interleaved
+from basix_qtilde.kernels.batches import Batches
+from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
 from basix_qtilde.kernels.metric import Metric
+from basix_qtilde.kernels.schedule import Schedule, Tasks
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
 
@@ -45,6 +47,7 @@ class CellKernels:
     """D = dΠ from nodal (k - 1)-forms σ to trimmed k-forms u, and the masses W around it.
 
     Args:
+        batches: Those of the metrics that will be given.
         dofs: Each cell's DOFs in the vector u; shape (cells, DOFs).
         nodal_dofs: The same for σ, or None where only u is needed.
         is_pressure: Whether u is a pressure, in the basis dual to the n-forms.
@@ -58,16 +61,18 @@ class CellKernels:
         k: int,
         r: int,
         rule: reference.Rule,
+        batches: Batches,
         dofs: SignedIndices,
         nodal_dofs: SignedIndices | None,
         is_pressure: bool = False,
     ) -> None:
         self._library = build.load(self._source, _header(n, k, r, rule, is_pressure))
         self._call = self._library.call
+        self._width = 0 if nodal_dofs is None else nodal_dofs.shape[1]
         self._cells = (
-            dofs.shape[0],
-            interleaved(dofs),
-            None if nodal_dofs is None else interleaved(nodal_dofs),
+            batches.count,
+            batches.pack(dofs),
+            None if nodal_dofs is None else batches.pack(nodal_dofs),
         )
 
     def derivative(self, sigma: np.ndarray, y: np.ndarray) -> None:
@@ -91,3 +96,25 @@ class CellKernels:
         """y += W_b D σ + dᵀ W_c d u + W_reaction u, for the terms that are given."""
         metrics = (*_unpack(b), *_unpack(c), *_unpack(reaction))
         self._call("balance", *self._cells, *metrics, sigma, u, y)
+
+    def schedule(
+        self, pattern: BlockPattern | DiagonalPattern, shared: np.ndarray | None = None
+    ) -> Schedule:
+        """For a matrix on σ."""
+        count, _, nodal = self._cells
+        assert nodal is not None
+        return Schedule(count, self._width, nodal, pattern, shared)
+
+    def product(
+        self,
+        tasks: Tasks | None,
+        inverse: np.ndarray,
+        metrics: tuple[Metric | None, Metric | None, Metric | None],
+        sigma: np.ndarray,
+        u: np.ndarray,
+        y: np.ndarray,
+    ) -> None:
+        """A schedule's share of `adjoint`, σ = inverse σ, and `balance` with (b, c, reaction)."""
+        if tasks:
+            weights = (item for metric in metrics for item in _unpack(metric))
+            self._call("product", *tasks, inverse, *self._cells[1:], *weights, sigma, u, y)

@@ -37,7 +37,7 @@ i64 assemble(i64 cells, const int32_t *starts, const int32_t *columns, const int
     for (int b = starts[cell]; b < starts[cell + 1]; b++) place[columns[b]] = 2 * (b - starts[cell]);
     for (int node = 0; node < NODES; node++) {
       const int32_t *dof = dofs + cell * NODAL + node;
-      int32_t row = dof[0] >> 1, first = row - slot_of(lines, row) * LANES, count = 0, slot[GROUP];
+      int32_t row = dof[0] >> 1, count = 0, slot[GROUP];
       double sign[GROUP];
       UNROLL for (int a = 0; a < GROUP; a++) {
         slot[a] = slot_of(lines, dof[a * NODES] >> 1);
@@ -47,7 +47,7 @@ i64 assemble(i64 cells, const int32_t *starts, const int32_t *columns, const int
         double values[GROUP];
         UNROLL for (int a = 0; a < GROUP; a++)
           values[a] = sign[a] * inverse[block_start(lines, row) + LANES * entry(symmetric, slot[a], j)];
-        const Leg *leg = legs + 2 * (i64)(first + j * LANES);
+        const Leg *leg = legs + 2 * row_beside(lines, row, j);
         for (int side = 0; side < 2 && leg->cell >= 0; side++, leg++) {
           int32_t at = place[leg->cell];
           if (at < 0) continue;

@@ -42,25 +42,8 @@ i64 spread(i64 cells, i64 m, i64 points, const int32_t *dofs, const int32_t *nod
   return 0;
 }
 
-/* Number the indices below `size` as they first occur, and then the others. `out` starts at -1. */
-i64 first_seen(i64 count, const int32_t *dofs, i64 size, int32_t *out) {
-  int32_t next = 0;
-  for (i64 i = 0; i < count; i++)
-    if (dofs[i] >> 1 < size && out[dofs[i] >> 1] < 0) out[dofs[i] >> 1] = next++;
-  for (i64 i = 0; i < size; i++)
-    if (out[i] < 0) out[i] = next++;
-  return 0;
-}
-
 i64 renumber(i64 count, const int32_t *dofs, const int32_t *positions, int32_t *out) {
   for (i64 i = 0; i < count; i++) out[i] = 2 * positions[dofs[i] >> 1] + (dofs[i] & 1);
-  return 0;
-}
-
-/* From dofs[cell][width] to out[batch][width][lane] */
-i64 interleave(i64 cells, i64 width, const int32_t *dofs, int32_t *out) {
-  for (i64 cell = 0; cell < cells; cell++)
-    for (i64 i = 0; i < width; i++) out[(cell / LANES * width + i) * LANES + cell % LANES] = *dofs++;
   return 0;
 }
 

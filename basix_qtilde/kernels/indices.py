@@ -3,7 +3,7 @@
 import numpy as np
 
 from basix_qtilde.kernels import build
-from basix_qtilde.kernels.build import LANES, Argument
+from basix_qtilde.kernels.build import Argument
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
 
@@ -24,26 +24,11 @@ def spread(dofs: SignedIndices, nodes: SignedIndices, size: int) -> np.ndarray:
     return out
 
 
-def first_seen(dofs: SignedIndices, size: int) -> np.ndarray:
-    """A new number for each index below ``size``: in the order in which they first occur."""
-    out = np.full(size, -1, np.int32)
-    call("first_seen", dofs.packed.size, narrow(dofs.packed), size, out)
-    return out
-
-
 def renumbered(dofs: SignedIndices, positions: np.ndarray) -> SignedIndices:
     """The same signs, on ``positions[indices]``."""
     out = np.empty(dofs.shape, np.int32)
     call("renumber", out.size, narrow(dofs.packed), narrow(positions), out)
     return SignedIndices(out)
-
-
-def interleaved(dofs: SignedIndices) -> np.ndarray:
-    """From (cell, DOF) to (batch, DOF, lane). Spare lanes read entry zero."""
-    cells, width = dofs.shape
-    out = np.zeros((-(-cells // LANES), width, LANES), np.int32)
-    call("interleave", cells, width, narrow(dofs.packed), out)
-    return out
 
 
 def add(x: np.ndarray, dofs: SignedIndices, values: np.ndarray, signed: bool = True) -> None:

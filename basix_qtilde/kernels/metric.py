@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from basix_qtilde.kernels import build
+from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.build import LANES
 
 _DIAGONAL, _CONSTANT, _POINTWISE = range(3)
@@ -59,26 +60,29 @@ def is_nearly_symmetric(metric: np.ndarray) -> bool:
 class Metric:
     """A symmetric m × m matrix for each cell, or for each point in it, packed across cells."""
 
-    def __init__(self, cells: int, points: int, m: int) -> None:
-        self._triangle, self._m = np.tril_indices(m), m
-        self.values = np.zeros((-(-cells // LANES), points, len(self._triangle[0]), LANES))
+    def __init__(self, batches: Batches, points: int, m: int) -> None:
+        self.batches, self._triangle, self._m = batches, np.tril_indices(m), m
+        self.values = np.zeros((batches.count, points, len(self._triangle[0]), LANES))
         self.kind = _DIAGONAL if points == 1 else _POINTWISE
 
     def __setitem__(self, cells: np.ndarray, matrices: np.ndarray) -> None:
-        self.values[cells // LANES, :, :, cells % LANES] = matrices[:, :, *self._triangle]
+        batch, lane = self.batches.locate(cells)
+        self.values[batch, :, :, lane] = matrices[:, :, *self._triangle]
         if self.kind == _DIAGONAL and not is_diagonal(matrices):
             self.kind = _CONSTANT
 
     def __getitem__(self, cells: np.ndarray) -> np.ndarray:
-        packed = self.values[cells // LANES, :, :, cells % LANES]
+        batch, lane = self.batches.locate(cells)
+        packed = self.values[batch, :, :, lane]
         matrices = np.empty((*packed.shape[:2], self._m, self._m))
         matrices[:, :, *self._triangle] = matrices[:, :, *self._triangle[::-1]] = packed
         return matrices * np.eye(self._m) if self.kind == _DIAGONAL else matrices
 
-    def diagonals(self, cells: int) -> np.ndarray:
-        """Those of the first so many cells; shape (cells, points or 1, m)."""
+    def diagonals(self) -> np.ndarray:
+        """Those of all cells; shape (cells, points or 1, m)."""
         entries = self.values[:, :, np.flatnonzero(self._triangle[0] == self._triangle[1])]
-        return np.moveaxis(entries, 3, 1).reshape(-1, *entries.shape[1:3])[:cells]
+        batch, lane = self.batches.locate(np.arange(len(self.batches.order)))
+        return entries[batch, :, :, lane]
 
     def times(self, factor: float) -> "Metric":
         scaled = copy.copy(self)

@@ -21,12 +21,38 @@ INLINE int entry(int symmetric, int i, int j) {
   return symmetric ? packed(i, j) : i >= j ? i * i + j : j * j + j + 1 + i;
 }
 
+/* How a batch of cells reaches a vector. map[batch] is where its record lies in the map. That is
+   followed by its runs, and then by its other DOFs. If each cell's DOFs follow each other, with one
+   sign, the record is IN_ROWS and lists only the first, and then those of a later batch, to fetch
+   ahead. Spare lanes repeat the first lane. */
+enum { IN_ROWS = -1 };
+typedef struct {
+  int32_t runs, lanes;
+} __attribute__((may_alias)) Record;
+typedef struct {
+  uint32_t start;
+  uint16_t dof, signs; /* a bit for each lane */
+} __attribute__((may_alias)) Run;
+typedef struct {
+  int32_t dof, dofs[LANES];
+} __attribute__((may_alias)) Scattered;
+
+INLINE const Record *record_of(const int32_t *map, i64 batch) {
+  return (const Record *)(map + (uint32_t)map[batch]);
+}
+
 /* LANES rows of a block-diagonal matrix: where the first one's block starts, and their slot in
-   their blocks of `size` rows. */
+   their blocks of `size` rows, which lie `stride` apart. */
 typedef struct {
   i64 start;
-  int32_t slot, size;
+  int16_t slot, size;
+  int32_t stride;
 } Line;
 
 INLINE i64 block_start(const Line *lines, uint32_t row) { return lines[row / LANES].start + row % LANES; }
 INLINE int slot_of(const Line *lines, uint32_t row) { return lines[row / LANES].slot; }
+
+/* The row in slot j of the same block */
+INLINE i64 row_beside(const Line *lines, uint32_t row, int j) {
+  return row + (i64)(j - slot_of(lines, row)) * lines[row / LANES].stride;
+}

@@ -3,30 +3,44 @@
 #include "cell.c"
 
 /* Between a vector of B and the cells' copies */
-i64 split(i64 cells, const int32_t *dofs, const double *x, vec *b) {
-  EACH_BATCH gather(DOFS, dofs, first, x, b + batch * DOFS);
+i64 split(i64 batches, const int32_t *dofs, const double *x, vec *b) {
+  EACH_BATCH gather(DOFS, dofs, batch, x, b + batch * DOFS);
   return 0;
 }
 
-i64 join(i64 cells, const int32_t *dofs, const vec *b, double *x) {
-  EACH_BATCH scatter(DOFS, dofs, first, cells, 0, b + batch * DOFS, x);
+i64 join(i64 batches, const int32_t *dofs, const vec *b, double *x) {
+  EACH_BATCH scatter(DOFS, dofs, batch, 0, b + batch * DOFS, x);
   return 0;
+}
+
+#define DRIFT                                                                                    \
+  const int32_t *nodal_dofs, i64 kind, const vec *metric, vec *b, double *e, double *load, double time
+#define THE_DRIFT nodal_dofs, kind, metric, b, e, load, time
+
+static void drift_batch(i64 batch, DRIFT) {
+  vec form[DOFS], *own = b + batch * DOFS;
+  if (e) {
+    nodal_derivative(nodal_dofs, batch, e, form);
+    for (int i = 0; i < DOFS; i++) {
+      __builtin_prefetch(own + DOFS + i);
+      own[i] -= time * form[i];
+    }
+  }
+  if (load) {
+    mass((Metric){kind, metric}, batch, own, form);
+    add_adjoint(nodal_dofs, batch, form, load);
+  }
 }
 
 /* b -= time D e, and then load += Dᵀ W b. Either is left out if its vector is null. */
-i64 drift(i64 cells, const int32_t *nodal_dofs, i64 kind, const vec *metric, vec *b,
-          const double *e, double *load, double time) {
-  EACH_BATCH {
-    vec form[DOFS], *own = b + batch * DOFS;
-    if (e) {
-      nodal_derivative(nodal_dofs, first, e, form);
-      for (int i = 0; i < DOFS; i++) own[i] -= time * form[i];
-    }
-    if (load) {
-      mass((Metric){kind, metric}, batch, own, form);
-      add_adjoint(nodal_dofs, first, cells, form, load);
-    }
-  }
+i64 drift(i64 batches, DRIFT) {
+  EACH_BATCH drift_batch(batch, THE_DRIFT);
+  return 0;
+}
+
+/* That, and then e += kick inverse load and load = 0, as far as the schedule goes */
+i64 leap(SCHEDULE, DRIFT, const double *inverse, double kick) {
+  FOLLOW(drift_batch(batch, THE_DRIFT), break, inverse, load, e, kick)
   return 0;
 }
 
@@ -86,14 +100,14 @@ INLINE void keep_highest(Factor smooth, vec *nodal) {
 
 /* The layer's part of ε E' + conductivity E, at the nodes, for E = e + time / 2 rate. Given no
    rate, it is taken off the load. Given one, the memory advances. */
-i64 stretch_electric(i64 cells, const int32_t *nodal_dofs, const vec *sigma, const double *weights,
+i64 stretch_electric(i64 batches, const int32_t *nodal_dofs, const vec *sigma, const double *weights,
                      MATRICES(epsilon), MATRICES(loss), MATRICES(test), const vec *filter,
                      double alpha, const vec *memory, vec *next, const double *e,
                      const double *rate, double *load, double time, double weight) {
   EACH_BATCH {
     vec field[NODAL_DOFS], change[NODAL_DOFS], out[NODAL_DOFS];
-    if (loss_values || (filter && !rate)) gather(NODAL_DOFS, nodal_dofs, first, e, field);
-    if (rate) gather(NODAL_DOFS, nodal_dofs, first, rate, change);
+    if (loss_values || (filter && !rate)) gather(NODAL_DOFS, nodal_dofs, batch, e, field);
+    if (rate) gather(NODAL_DOFS, nodal_dofs, batch, rate, change);
     else memset(out, 0, sizeof out);
     if (filter && !rate) { /* a conductivity that only the highest degree feels */
       memcpy(change, field, sizeof field);
@@ -121,21 +135,21 @@ i64 stretch_electric(i64 cells, const int32_t *nodal_dofs, const vec *sigma, con
         apply(N, OF(test), batch, p, -weights[p], u, 1, out + p, NODES);
       }
     }
-    if (!rate) scatter(NODAL_DOFS, nodal_dofs, first, cells, 1, out, load);
+    if (!rate) scatter(NODAL_DOFS, nodal_dofs, batch, 1, out, load);
   }
   return 0;
 }
 
 /* The layer's part of H, at the Gauss points, is one more variable there. Advance it by the rate
    -D e of B, and add its curl to the load. Its memory follows that of E, from `start` on. */
-i64 stretch_magnetic(i64 cells, const int32_t *nodal_dofs, const vec *sigma, MATRICES(frames),
+i64 stretch_magnetic(i64 batches, const int32_t *nodal_dofs, const vec *sigma, MATRICES(frames),
                      MATRICES(test), double alpha, i64 start, const vec *memory, vec *next,
                      const double *e, double *load, double time, double weight) {
   enum { M = FORM_COMPONENTS, size = FORM_SIZE };
   Step step = {alpha, time, weight, memory, next};
   EACH_BATCH {
     vec in[DOFS], out[DOFS], values[M * POINTS];
-    nodal_derivative(nodal_dofs, first, e, in);
+    nodal_derivative(nodal_dofs, batch, e, in);
     EACH_FORM(TO_POINTS)
     for (int p = 0; p < POINTS; p++, sigma += N) {
       vec u[M] = {0};
@@ -150,7 +164,7 @@ i64 stretch_magnetic(i64 cells, const int32_t *nodal_dofs, const vec *sigma, MAT
       apply(M, OF(test), batch, p, 1, u, 1, values + p, POINTS);
     }
     EACH_FORM(FROM_POINTS)
-    add_adjoint(nodal_dofs, first, cells, out, load);
+    add_adjoint(nodal_dofs, batch, out, load);
   }
   return 0;
 }

@@ -1,15 +1,17 @@
 """The loops of wave.c."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.build import LANES, Argument
 from basix_qtilde.kernels.cell import CellKernels
-from basix_qtilde.kernels.indices import interleaved
 from basix_qtilde.kernels.metric import Metric
+from basix_qtilde.kernels.schedule import Tasks
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
 
@@ -59,15 +61,15 @@ class WaveKernels(CellKernels):
         nodal_dofs: SignedIndices,
         metric: Metric,
     ) -> None:
-        super().__init__(n, 2, r, rule, dofs, nodal_dofs)
+        super().__init__(n, 2, r, rule, metric.batches, dofs, nodal_dofs)
+        self._shape = (metric.batches.count, dofs.shape[1], LANES)
         self._n, self._r, self._rule, self._nodal_dofs = n, r, rule, nodal_dofs
-        self._drift = self._library.bound(
-            "drift", self._cells[0], self._cells[2], metric.kind, metric.values
-        )
+        self._curl = self._cells[2], metric.kind, metric.values
+        self._drift = self._library.bound("drift", self._cells[0], *self._curl)
 
     def split(self, x: np.ndarray) -> np.ndarray:
         """The cells' copies of a vector of B."""
-        b = np.empty(self._cells[1].shape)
+        b = np.empty(self._shape)
         self._call("split", *self._cells[:2], x, b)
         return b
 
@@ -81,6 +83,13 @@ class WaveKernels(CellKernels):
     ) -> None:
         """b -= time D e, and then load += Dᵀ W b; each unless its vector is None."""
         self._drift(b, e, load, float(time))
+
+    def leaper(self, tasks: Tasks) -> Callable[..., None]:
+        """A schedule's share of `drift`, and then of e += kick inverse load and load = 0.
+
+        The function takes b, e, load, time, inverse and kick.
+        """
+        return self._library.bound("leap", *tasks, *self._curl)
 
     def layer(self, cells: np.ndarray, tables: LayerTables) -> "LayerKernels":
         weights = reference.kron([line.lobatto(self._r)[1]] * self._n)
@@ -101,7 +110,8 @@ class LayerKernels:
             pairs = [(None, 0) if a is None else (in_lanes(a), a.shape[1]) for a in arrays]
             return [item for pair in pairs for item in pair]
 
-        cells = nodal_dofs.shape[0], interleaved(nodal_dofs)
+        batches = Batches.plain(nodal_dofs.shape[0])
+        cells = batches.count, batches.pack(nodal_dofs)
         at_nodes, at_points = in_lanes(tables.at_nodes), in_lanes(tables.at_points)
         electric = matrices(tables.epsilon, tables.loss, tables.electric_test)
         magnetic = matrices(tables.frames, tables.magnetic_test)

@@ -15,6 +15,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.metric import Metric
+from basix_qtilde.kernels.schedule import Schedule
 from basix_qtilde.operators.inverse_mass import InverseMass
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.parallel import sparse
@@ -56,6 +57,8 @@ class Condensed:
         self.inverse_mass: InverseMass | None = inverse_mass
         if like and like._shares_kernels_with(self):
             self.kernels = like.kernels
+            if "_schedule" in vars(like):
+                self._schedule = like._schedule
         with Timer("qtilde: coefficients"):
             self.pairing = None if self.space.is_pressure else self.b
             self.reaction = self._metric(laplacian.reaction, self.k)
@@ -84,8 +87,17 @@ class Condensed:
         sizes = (self.domain.n, self.k, self.r)
         with together(self.comm), Timer("qtilde: load kernels"):
             return CellKernels(
-                *sizes, self.rule, self.space.layout.dofs, nodal, self.space.is_pressure
+                *sizes,
+                self.rule,
+                self.domain.batches,
+                self.space.layout.dofs,
+                nodal,
+                self.space.is_pressure,
             )
+
+    @functools.cached_property
+    def _schedule(self) -> Schedule:
+        return self.kernels.schedule(self.inverse.blocks.pattern, self.inverse.layout.halo.border)
 
     @functools.cached_property
     def _sigma(self) -> np.ndarray:
@@ -143,7 +155,19 @@ class Condensed:
             self._u[: self.halo.owned] = x
             self._u[self.fixed] = 0
             u = self.halo.forward(self._u)
-        return self.balance(self.sigma(u, self._sigma) if self.k else None, u, self._y)
+        if self.k == 0:
+            return self.balance(None, u, self._y)
+        schedule, sigma, y, nodal = self._schedule, self._sigma, self._y, self.inverse.layout.halo
+        terms = self.inverse.values, (self.pairing, self.c, self.reaction), sigma, u, y
+        sigma[schedule.early] = 0
+        y.fill(0)
+        self.kernels.product(schedule.before, *terms)
+        nodal.reverse(sigma)
+        self.kernels.product(schedule.inner, *terms)
+        nodal.forward(sigma)
+        self.kernels.product(schedule.after, *terms)
+        self.halo.reverse(y)[self.fixed] = 0
+        return y[: self.halo.owned]
 
     def mass(self, x: np.ndarray, metric: Metric | None = None) -> np.ndarray:
         """The free rows of W x, by default with the inner product of u."""

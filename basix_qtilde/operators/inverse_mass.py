@@ -90,7 +90,8 @@ class InverseMass:
         return self._diagonal
 
     def release(self) -> None:
-        """Free the diagonal, which only a set-up needs."""
+        """Free what only a set-up needs."""
+        self.blocks.pattern.release()
         self._diagonal = None
 
     def _name_a_node(self, singular: np.ndarray, name: str) -> None:

@@ -18,7 +18,8 @@ Term = Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
 def volume_term(space: NodalSpace, product: Product) -> Term:
     """An inner product under the Lobatto rule."""
     pullback = product.on(line.lobatto(space.r)[0])
-    return lambda: ((cells, pullback(cells)) for cells in space.domain.chunks(space.points))
+    domain, order = space.domain, space.domain.batches.order
+    return lambda: ((cells, pullback(cells)) for cells in domain.chunks(space.points, order))
 
 
 # From cells, their side's number and its unit normals, to matrices (cells, points or 1, m, m)

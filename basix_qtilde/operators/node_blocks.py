@@ -26,8 +26,8 @@ Space = TypeVar("Space", bound=NodalDofs)
 class NodeBlocks(Generic[Space]):
     """The lumped matrices of some sums of terms, and the order of the vectors that they act on.
 
-    If all the matrices are diagonal that order is DOLFINx's. Otherwise the DOFs of a node are
-    brought together on its owner, so that a product needs one exchange each way and no more.
+    If all the matrices are diagonal each DOF keeps its owner. Otherwise the DOFs of a node are
+    brought together on the node's owner, so that a product needs one exchange each way and no more.
 
     Args:
         like: Earlier blocks on the same DOFs, whose order is kept where it still serves.
@@ -48,24 +48,37 @@ class NodeBlocks(Generic[Space]):
         self.space, self._comm = space, space.domain.comm
         self._weights = reference.kron([line.lobatto(space.r)[1]] * space.domain.n)
         self.pattern: BlockPattern | DiagonalPattern
-        self._positions: np.ndarray | None = None
-        self.layout, self.pattern = space.layout, DiagonalPattern(space.layout.halo.owned)
+        self._positions: np.ndarray
         self.matrices: list[np.ndarray] = []
         self.symmetric = symmetric
-        if like and isinstance(like.pattern, BlockPattern) and like.symmetric == symmetric:
+        if like and like.symmetric == symmetric and isinstance(like.pattern, BlockPattern):
             self.pattern, self.layout, self._positions = like.pattern, like.layout, like._positions
-            self.matrices, try_diagonal = (
-                [self._assemble(like.pattern, terms) for terms in sums],
-                False,
-            )
-        for terms in sums if try_diagonal else []:
-            if (diagonal := self._assemble_diagonal(terms)) is None:
-                break
-            self.matrices.append(diagonal)
-        if len(self.matrices) < len(sums):
+            self.matrices = [self._assemble(like.pattern, terms) for terms in sums]
+        elif try_diagonal and (first := self._assemble_diagonals(sums, like)):
+            self.matrices = first
+        else:
             self.pattern = pattern = self._gather_nodes(symmetric)
             self.matrices = [self._assemble(pattern, terms) for terms in sums]
         self.halo = self.layout.halo
+
+    def _assemble_diagonals(
+        self, sums: Sequence[Sequence[Term]], like: "NodeBlocks | None"
+    ) -> list[np.ndarray]:
+        """The values of all the sums, or of none if one of them is not diagonal."""
+        with together(self._comm):  # most that are not show it in their first cells
+            glimpses = [next(iter(term()), None) for terms in sums for term in terms]
+        if anywhere(self._comm, any(each and not is_diagonal(each[1]) for each in glimpses)):
+            return []
+        if like and isinstance(like.pattern, DiagonalPattern):
+            self.layout, self._positions = like.layout, like._positions
+        else:
+            self.layout, self._positions = self.space.layout.in_runs(self.space.domain.batches)
+        self.pattern, matrices = DiagonalPattern(self.layout.halo.owned), []
+        for terms in sums:
+            if (diagonal := self._assemble_diagonal(terms)) is None:
+                return []
+            matrices.append(diagonal)
+        return matrices
 
     def assemble(self, terms: Sequence[Term]) -> np.ndarray:
         """The values of a further sum, which is known to fit the pattern. Collective."""
@@ -101,19 +114,15 @@ class NodeBlocks(Generic[Space]):
         if len(strangers):
             node_of = np.append(node_of, np.zeros(len(strangers), np.int32))
         node_of[arrived] = their_nodes - nodes.start
-        here = (node_of >= 0) & (node_of < nodes.owned)
+        node_of[away] = -1
         # In the order in which the cells reach them, the nodes are mostly in the cache when needed.
-        cell_nodes = self.space.domain.numbering.trimmed(0, self.space.r).dofs
-        order, all_here = indices.first_seen(cell_nodes, nodes.owned), here.all()
-        pattern = BlockPattern(order[node_of if all_here else node_of[here]], symmetric)
-
+        domain, r = self.space.domain, self.space.r
+        if r == 1:  # at a higher degree they are in that order already
+            order = domain.batches.first_seen(domain.numbering.trimmed(0, 1).dofs, nodes.owned)
+            node_of = np.append(order, np.int32(-1))[node_of]
+        pattern = BlockPattern(node_of, symmetric, (self.space.layout.dofs, domain.batches))
         positions = pattern.positions
-        if not all_here:
-            positions = np.full(len(node_of), -1, np.int32)
-            positions[here], positions[away] = (
-                pattern.positions,
-                pattern.size + np.arange(len(away)),
-            )
+        positions[away] = pattern.size + np.arange(len(away))
         start = np.int64(self._comm.exscan(pattern.size) or 0)
         ghosts = delivery.reply(start + positions[arrived])
         cell_dofs = self.space.layout.dofs
@@ -157,11 +166,8 @@ class NodeBlocks(Generic[Space]):
 
     def store(self, x: np.ndarray, values: np.ndarray) -> None:
         """Overwrite a local vector in the space's order from one in this order."""
-        if self._positions is None:
-            values[:] = x
-        else:
-            indices.permute(x, self._positions, values)
-            self.space.layout.synchronise(values)
+        indices.permute(x, self._positions, values)
+        self.space.layout.synchronise(values)
 
     def function(self: "NodeBlocks[NodalSpace]", x: np.ndarray, name: str) -> fem.Function:
         flat.warn_of_signs(self.space.domain, self.space.proxy, name)
@@ -172,8 +178,5 @@ class NodeBlocks(Generic[Space]):
     def vector(self, values: np.ndarray) -> np.ndarray:
         """A local vector in this order from one in DOLFINx's, whose ghosts are up to date."""
         x = self.layout.zeros()
-        if self._positions is None:
-            x[:] = values
-        else:
-            indices.permute(values, self._positions, x, reverse=True)
+        indices.permute(values, self._positions, x, reverse=True)
         return self.layout.synchronise(x)

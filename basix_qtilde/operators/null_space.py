@@ -43,7 +43,7 @@ def indicators(domain: Domain, layout: Layout, dim: int, tied: np.ndarray) -> sp
 def _reacting(operator: Condensed) -> np.ndarray:
     """The cells in which the reaction is not zero."""
     assert operator.reaction is not None
-    return operator.reaction.values.any(axis=(1, 2)).ravel()[: operator.domain.count]
+    return operator.reaction.diagonals().any(axis=(1, 2))
 
 
 def harmonic_count(operator: Condensed) -> int | None:

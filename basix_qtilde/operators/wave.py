@@ -1,6 +1,7 @@
 """The semi-discrete Maxwell system M E' + C E = Dᵀ W B - j and B' = -D E."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -101,12 +102,23 @@ class WaveOperator:
         self._multiply(self.inverse(time), self.blocks.halo.reverse(load))
         return self.blocks.halo.forward(load)
 
-    def kick(self, e: np.ndarray, load: np.ndarray, time: float) -> None:
-        """e += time `solve`(load), and load = 0, in one pass."""
-        halo = self.blocks.halo
-        self.blocks.pattern.consume(self.inverse(time), halo.reverse(load), e, time)
-        load[halo.owned :] = 0
+    def leap(
+        self, b: np.ndarray, e: np.ndarray, load: np.ndarray, drift: float, kick: float
+    ) -> None:
+        """The kernels' `drift`; then e += kick `solve`(load), and load = 0. All in one pass."""
+        halo, (before, inner) = self.blocks.halo, self._leaps
+        arguments = b, e, load, float(drift), self.inverse(kick), float(kick)
+        if before:
+            before(*arguments)
+        halo.reverse(load)[halo.owned :] = 0
+        inner(*arguments)
         halo.forward(e)
+
+    @functools.cached_property
+    def _leaps(self) -> tuple[Callable[..., None] | None, Callable[..., None]]:
+        schedule = self.kernels.schedule(self.blocks.pattern)
+        before = self.kernels.leaper(schedule.before) if schedule.before else None
+        return before, self.kernels.leaper(schedule.inner)
 
     def electric_product(self, e: np.ndarray, other: np.ndarray) -> float:
         local = self.times(self.mass, e) @ other[: self.blocks.halo.owned]

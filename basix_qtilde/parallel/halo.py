@@ -52,6 +52,14 @@ class Halo:
             self.comm, width * self.owned, ghosts, np.repeat(self.index_map.owners, width)
         )
 
+    def renumbered(self, positions: np.ndarray) -> "Halo":
+        """For vectors whose owned entries have moved to these positions. Collective."""
+        if self.comm.size == 1:
+            return self
+        owners, delivery = self.index_map.owners, Delivery(self.comm, self.index_map.owners)
+        moved = positions[delivery.send(self.index_map.ghosts) - self.start].astype(np.int64)
+        return Halo.create(self.comm, self.owned, delivery.reply(self.start + moved), owners)
+
     @functools.cached_property
     def _exchange(self) -> tuple[la.Vector, np.ndarray]:
         """A DOLFINx vector of just the shared entries, and where the owned ones are in ours."""
@@ -65,6 +73,8 @@ class Halo:
     @property
     def border(self) -> np.ndarray:
         """The local indices that other ranks have too. Collective."""
+        if self.comm.size == 1:
+            return np.empty(0, int)
         return np.append(self._exchange[1], np.arange(self.owned, self.size))
 
     def global_indices(self) -> np.ndarray:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import indices, reference
+from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.blocks import BlockPattern
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.jacobians import cofactors_of
@@ -23,6 +24,7 @@ from basix_qtilde.kernels.wave import WaveKernels
 from processes import ROOT, run
 
 CELLS = 7  # not a whole number of batches
+BATCHES = Batches(np.array([3, 0, 6, 2, 5, 1, 4]), np.array([4, 7]))
 
 
 def definite(rng, *shape):
@@ -53,7 +55,7 @@ def test_cell_loops(n, k, r, kind):
     def random_mass(degree):
         m, count = math.comb(n, degree), len(points) if kind == "pointwise" else 1
         values = definite(rng, CELLS, count, m) * (np.eye(m) if kind == "diagonal" else 1)
-        metric = Metric(CELLS, count, m)
+        metric = Metric(BATCHES, count, m)
         metric[np.arange(CELLS)] = values
         table = reference.tabulate(degree, r, points, is_pressure)
         return metric, sp.block_diag(
@@ -62,7 +64,7 @@ def test_cell_loops(n, k, r, kind):
 
     dofs, gather = random_map(rng, len(reference.dof_table(n, k, r, False)))
     nodal_dofs, nodal = random_map(rng, math.comb(n, max(k - 1, 0)) * (r + 1) ** n)
-    kernels = CellKernels(n, k, r, rule, dofs, nodal_dofs, is_pressure)
+    kernels = CellKernels(n, k, r, rule, BATCHES, dofs, nodal_dofs, is_pressure)
     u, sigma = rng.standard_normal(gather.shape[1]), rng.standard_normal(nodal.shape[1])
     (reaction, operator), terms, extra = random_mass(k), {}, 0
     if k < n:
@@ -77,9 +79,9 @@ def test_cell_loops(n, k, r, kind):
         kernels.adjoint(pairing, u, found)
         np.testing.assert_allclose(found, D.T @ (W @ (gather @ u)), atol=1e-10)
         found, apart = np.zeros(D.shape[0]), SignedIndices.of(np.arange(D.shape[0]))
-        CellKernels(n, k, r, rule, apart.reshape(*dofs.shape), nodal_dofs, is_pressure).derivative(
-            sigma, found
-        )
+        CellKernels(
+            n, k, r, rule, BATCHES, apart.reshape(*dofs.shape), nodal_dofs, is_pressure
+        ).derivative(sigma, found)
         np.testing.assert_allclose(found, D @ sigma, atol=1e-12)
     y = np.zeros_like(u)
     kernels.balance(y, u=u, reaction=reaction, **terms)
@@ -91,7 +93,7 @@ def test_block_loops(symmetric):
     rng = np.random.default_rng(0)
     sizes = rng.integers(1, 16, 120)
     blocks = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
-    pattern = BlockPattern(blocks, symmetric)
+    pattern = BlockPattern(blocks.copy(), symmetric)
     values, dense = np.zeros(pattern.stored), np.zeros((pattern.size, pattern.size))
     for block, size in enumerate(sizes):
         rows, negative = pattern.positions[blocks == block], rng.integers(2, size=size)
@@ -111,9 +113,6 @@ def test_block_loops(symmetric):
     x = rng.standard_normal(pattern.size)
     pattern.multiply(values, product := x.copy())
     np.testing.assert_allclose(product, dense @ x, atol=1e-12)
-    pattern.consume(values, spent := x.copy(), total := x.copy(), 0.5)
-    np.testing.assert_allclose(total, x + 0.5 * product, atol=1e-12)
-    assert not spent.any()
     free = rng.random(pattern.size) < 0.8
     pattern.invert(values, free)
     kept, expected = np.ix_(*[free & (dense.diagonal() > 0)] * 2), np.zeros_like(dense)
@@ -197,8 +196,6 @@ def test_index_loops():
     indices.permute(x, positions, moved := np.zeros_like(x))
     indices.permute(moved, positions, back := np.zeros_like(x), reverse=True)
     assert np.array_equal(moved, x[positions]) and np.array_equal(back, x)
-    seen = list(dict.fromkeys([*dofs.indices.flat, *range(len(x))]))
-    assert np.argsort(indices.first_seen(dofs, len(x))).tolist() == seen
 
     links = rng.integers(60, size=(40, 2))
     graph = sp.coo_array((np.ones(40), links.T), (60, 60))
@@ -241,7 +238,7 @@ def test_a_drift_is_a_derivative_and_then_an_adjoint(n, r):
         np.arange(CELLS * size).reshape(CELLS, size), rng.integers(2, size=(CELLS, size))
     )
     nodal_dofs, nodal = random_map(rng, n * (r + 1) ** n)
-    metric = Metric(CELLS, 1, m)
+    metric = Metric(BATCHES, 1, m)
     metric[np.arange(CELLS)] = definite(rng, CELLS, 1, m)
     kernels = WaveKernels(n, r, line.gauss(r + 1), dofs, nodal_dofs, metric)
     e, b = rng.standard_normal(nodal.shape[1]), rng.standard_normal(CELLS * size)

@@ -106,7 +106,8 @@ class Probe(_Record):
             of_e, of_b = number * n + np.arange(n), number * m + np.arange(m)
             on_e.append(_triplets(electric * dofs.signs, of_e, dofs.indices))
             on_e.append(_triplets(magnetic @ curl * dofs.signs, count * n + of_b, dofs.indices))
-            places = (cell // LANES * size + np.arange(size)) * LANES + cell % LANES
+            batch, lane = domain.batches.locate(cell)
+            places = (batch * size + np.arange(size)) * LANES + lane
             on_b.append(_triplets(magnetic, of_b, places))
         self._in_e, self._on_e = _on_its_columns(on_e, count * (n + m))
         self._in_b, self._on_b = _on_its_columns(on_b, count * m)
@@ -198,7 +199,8 @@ class FluxProbe(_Record):
         power = np.zeros(1)
         for cells, pairing, electric, magnetic in self._sides:
             e = stepper.wave.blocks.layout.gather(stepper.e, cells)
-            b = stepper.b[cells // LANES, :, cells % LANES] - stepper.lag * e @ self._curl
+            batch, lane = stepper.wave.metric.batches.locate(cells)
+            b = stepper.b[batch, :, lane] - stepper.lag * e @ self._curl
             power += np.einsum(
                 "icp,cpij,jcp", e @ electric.swapaxes(1, 2), pairing, b @ magnetic.swapaxes(1, 2)
             )

@@ -73,6 +73,7 @@ class KernelCoupling:
                     space.k,
                     space.r,
                     self.rule,
+                    space.domain.batches,
                     space.layout.dofs,
                     dofs,
                     space.is_pressure,

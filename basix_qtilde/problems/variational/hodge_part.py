@@ -38,8 +38,7 @@ class HodgePart(NamedTuple):
 def _diagonal_signs(comm: MPI.Comm, couplings: Sequence[KernelCoupling]) -> set[int]:
     """The signs that the diagonals of their summed metrics take."""
     metrics = [each.metric for each in couplings if each.metric]
-    count = couplings[0].product.domain.count if couplings[0].product else 0
-    diagonals = sum(metric.diagonals(count).mean(axis=1) for metric in metrics)
+    diagonals = sum(metric.diagonals().mean(axis=1) for metric in metrics)
     return {sign for sign in (-1, 0, 1) if anywhere(comm, np.sign(diagonals) == sign)}
 
 
@@ -52,13 +51,10 @@ def _product(couplings: Sequence[KernelCoupling], factor: float) -> FormProduct:
 
 def _ratio(comm: MPI.Comm, first: KernelCoupling, second: KernelCoupling) -> tuple[float, bool]:
     """Of the second's metric to the first's, and whether it is the same everywhere."""
-    assert first.metric and second.metric and first.product
-    count = first.product.domain.count
+    assert first.metric and second.metric
     sums = total(
         comm,
-        np.array(
-            [each.diagonals(count).mean(axis=1).sum() for each in (first.metric, second.metric)]
-        ),
+        np.array([each.diagonals().mean(axis=1).sum() for each in (first.metric, second.metric)]),
     )
     ratio, (x, y) = float(sums[1] / sums[0]), (first.metric.values, second.metric.values)
     return ratio, not anywhere(comm, x.shape != y.shape or not np.allclose(ratio * x, y, 1e-12, 0))

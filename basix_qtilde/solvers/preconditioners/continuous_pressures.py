@@ -23,7 +23,7 @@ def _conductivity(operator: Condensed) -> Metric:
     assert resistance is not None
     nodes, weights = line.lobatto(operator.r)
     pullback, frame = resistance.on(nodes), reference_frame(n, "hdiv")
-    metric, weights = Metric(domain.count, 1, n), reference.kron([weights] * n)
+    metric, weights = Metric(domain.batches, 1, n), reference.kron([weights] * n)
     with together(domain.comm):
         for cells in domain.chunks(len(weights)):
             values = pullback(cells)

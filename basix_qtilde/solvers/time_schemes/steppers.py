@@ -109,13 +109,13 @@ class SplittingStepper(Stepper):
         wave, drifts, load = self.wave, self._scheme.drifts, self._load
         currents = [sources(t + part * dt) for part in self._stages]
         for drift, kick, current in zip(drifts, self._scheme.kicks, currents, strict=False):
-            wave.kernels.drift(self.b, self.e, self.lag + drift * dt, load)
-            self.lag = 0.0
             self._subtract_currents(self.e, current)
+            time, self.lag = self.lag + drift * dt, 0.0
             if self._layer:
+                wave.kernels.drift(self.b, self.e, time, load)
                 self._kick_in_layer(dt)
             else:
-                wave.kick(self.e, load, kick * dt)
+                wave.leap(self.b, self.e, load, time, kick * dt)
         self.lag = drifts[-1] * dt
 
     def _kick_in_layer(self, dt: float) -> None:
