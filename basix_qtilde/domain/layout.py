@@ -54,8 +54,11 @@ class Layout:
 
     def put(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
         """Store cell vectors that agree where cells meet. Call `synchronise` after the last."""
-        dofs = self.dofs[cells]
-        x[dofs.indices] = values * dofs.signs
+        indices.put(x, self.dofs[cells], values)
+
+    def put_unsigned(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
+        """The same for values that have no direction."""
+        indices.put(x, self.dofs[cells], values, signed=False)
 
     def synchronise(self, x: np.ndarray) -> np.ndarray:
         """Make all entries right, in place, of a vector that is right on each rank's own cells."""

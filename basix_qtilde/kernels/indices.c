@@ -53,6 +53,12 @@ i64 add(i64 count, const int32_t *dofs, i64 signs, const double *values, double 
   return 0;
 }
 
+/* x[dofs] = values, likewise */
+i64 put(i64 count, const int32_t *dofs, i64 signs, const double *values, double *x) {
+  for (i64 i = 0; i < count; i++) x[dofs[i] >> 1] = (1 - 2 * (dofs[i] & signs)) * values[i];
+  return 0;
+}
+
 /* out = x[dofs], likewise */
 i64 gather(i64 count, const int32_t *dofs, i64 signs, const double *x, double *out) {
   for (i64 i = 0; i < count; i++) out[i] = (1 - 2 * (dofs[i] & signs)) * x[dofs[i] >> 1];

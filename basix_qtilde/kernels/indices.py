@@ -38,6 +38,13 @@ def add(x: np.ndarray, dofs: SignedIndices, values: np.ndarray, signed: bool = T
     call("add", values.size, narrow(dofs.packed), signed, values, x)
 
 
+def put(x: np.ndarray, dofs: SignedIndices, values: np.ndarray, signed: bool = True) -> None:
+    """Store values at the indices. Where one repeats, the last value stays."""
+    assert x.dtype == np.float64
+    values = np.ascontiguousarray(np.broadcast_to(values, dofs.shape), float)
+    call("put", values.size, narrow(dofs.packed), signed, values, x)
+
+
 def gather(x: np.ndarray, dofs: SignedIndices, signed: bool = True) -> np.ndarray:
     out = np.empty(dofs.shape)
     call("gather", out.size, narrow(dofs.packed), signed, np.ascontiguousarray(x, float), out)

@@ -38,6 +38,8 @@ class SignedIndices:
         return self.packed.shape
 
     def __getitem__(self, key: Any) -> "SignedIndices":
+        if isinstance(key, np.ndarray) and key.ndim == 1 and key.dtype.kind == "i":
+            return self.take(key, axis=0)  # several times as quick
         return SignedIndices(self.packed[key])
 
     def reshape(self, *shape: int) -> "SignedIndices":

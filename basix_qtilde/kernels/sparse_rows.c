@@ -89,3 +89,22 @@ i64 triple_product(i64 row, i64 rows, ROWS(r), ROWS(a), ROWS(p), int32_t *place,
   }
   return row;
 }
+
+/* Copy the entries with first <= column < last to the `own` arrays, counted from `first`, and the
+   others to the `far` arrays. Returns the number of those, which alone is found if they are null. */
+i64 split_columns(i64 rows, const int32_t *ends, i64 wide, const void *columns, const double *values,
+                  i64 first, i64 last, int32_t *own_ends, int32_t *own_columns, double *own_values,
+                  int32_t *far_ends, i64 *far_columns, double *far_values) {
+#define COLUMN (wide ? ((const i64 *)columns)[e] : ((const int32_t *)columns)[e])
+  i64 own = 0, far = 0;
+  if (!far_ends) {
+    for (i64 e = 0; e < ends[rows]; e++) far += COLUMN < first || COLUMN >= last;
+    return far;
+  }
+  for (i64 row = 0; row < rows; row++, own_ends[row] = own, far_ends[row] = far)
+    for (i64 e = ends[row]; e < ends[row + 1]; e++) {
+      if (COLUMN < first || COLUMN >= last) far_columns[far] = COLUMN, far_values[far++] = values[e];
+      else own_columns[own] = COLUMN - first, own_values[own++] = values[e];
+    }
+  return far;
+}

@@ -60,3 +60,18 @@ def triple_product(left: sp.csr_array, middle: sp.csr_array, right: sp.csr_array
     product = sp.csr_array((values, columns, ends), (rows, right.shape[1]))
     product.has_canonical_format = True
     return product
+
+
+def split_columns(rows: sp.csr_array, first: int, last: int) -> tuple[sp.csr_array, sp.csr_array]:
+    """The block of the columns from ``first`` to ``last``, and the matrix without those."""
+    call, count, wide = build.load("sparse_rows.c").call, rows.shape[0], rows.indices.itemsize == 8
+    entries = np.ascontiguousarray(rows.indices), np.ascontiguousarray(rows.data, float)
+    source = count, narrow(rows.indptr), wide, *entries, first, last
+    far = call("split_columns", *source, *[None] * 6)
+    block, others = (
+        (np.zeros(count + 1, np.int32), np.empty(size, kind), np.empty(size))
+        for size, kind in ((rows.nnz - far, np.int32), (far, np.int64))
+    )
+    call("split_columns", *source, *block, *others)
+    others = (others[0], others[1].astype(rows.indices.dtype), others[2])
+    return sp.csr_array(block[::-1], (count, last - first)), sp.csr_array(others[::-1], rows.shape)

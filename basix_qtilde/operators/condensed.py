@@ -193,9 +193,9 @@ class Condensed:
         if self.inverse_mass:
             diagonal, inverse = space.layout.zeros(), self.inverse.diagonal
             squares = reference.nodal_derivative(n, k - 1, r).power(2).toarray().T
-            for cells in self.domain.slices(len(squares)):
+            for cells in self.domain.chunks(len(squares), self.domain.batches.order):
                 entries = self.inverse.layout.gather_unsigned(inverse, cells)
-                diagonal[space.layout.dofs[cells].indices] = entries @ squares
+                space.layout.put_unsigned(diagonal, cells, entries @ squares)
             space.layout.synchronise(diagonal)
             if self.pairing:
                 diagonal *= space.mass_diagonal(self.pairing, self.rule) ** 2

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from basix_qtilde.kernels.sparse_rows import split_columns
 from basix_qtilde.parallel.halo import Delivery, Halo
 
 
@@ -58,14 +59,8 @@ def owned_rows(rows: sp.csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.
     csr: tuple = (rows.indptr, rows.indices, rows.data)
     if comm.size > 1:  # PETSc keeps the columns that other ranks own apart
         start = comm.exscan(owned_columns) or 0
-        away = np.flatnonzero((rows.indices < start) | (rows.indices >= start + owned_columns))
-        ends = np.searchsorted(away, rows.indptr)
-        own = (
-            rows.indptr - ends,
-            np.delete(rows.indices, away) - start,
-            np.delete(rows.data, away),
-        )
-        csr = (own, (ends, rows.indices[away], rows.data[away]))
+        parts = split_columns(rows, start, start + owned_columns)
+        csr = tuple((part.indptr, part.indices, part.data) for part in parts)
     sizes = ((rows.shape[0], None), (owned_columns, None))
     return PETSc.Mat().createAIJWithArrays(sizes, _narrowed(csr), comm=comm)
 

@@ -47,6 +47,17 @@ class Sizes:
         """S's diagonal, made positive. Collective."""
         return np.where(self._entries > 0, self._entries, 1 / self.scale)
 
+    def over(self, old: "Sizes") -> np.ndarray:
+        """Ratios that show how S has changed. Collective."""
+        ours, theirs = self._operator, old._operator
+        plain = ours.space.is_pressure and not (ours.reaction or theirs.reaction)
+        if plain and ours.inverse.layout is theirs.inverse.layout:  # M⁻¹ tells it at less cost
+            new, earlier = ours.inverse.diagonal[::7], theirs.inverse.diagonal[::7]
+            theirs.release()
+            both = (new > 0) & (earlier > 0)
+            return new[both] / earlier[both]
+        return self.diagonal() / old.diagonal()
+
     def lowest_eigenvalue(self) -> float:
         """The order of magnitude of the first eigenvalue of S u = λ W u above zero.
 
@@ -107,7 +118,7 @@ class System:
             or self.operator.laplacian.symmetric != old.operator.laplacian.symmetric
         ):
             return None
-        ratios = self.sizes.diagonal() / old.sizes.diagonal()
+        ratios = self.sizes.over(old.sizes)
         high, low = largest(comm, ratios), 1 / largest(comm, 1 / ratios)
         if high > _DRIFT * low:
             return None

@@ -85,10 +85,8 @@ class BoundaryLoad:
                     domain, facets, 2 * domain.n * len(self._weights)
                 ):
                     weight = scale(cells, number) if scale else None
-                    add(
-                        cells,
-                        self._on_side(cells, number, as_vectors(sample(cells, number), weight)),
-                    )
+                    if (values := as_vectors(sample(cells, number), weight)).any():
+                        add(cells, self._on_side(cells, number, values))
 
     def differentiate(
         self, sensitivity: Sensitivity, gather: Gatherer, parts: Sequence[tuple[Facets, Field]]

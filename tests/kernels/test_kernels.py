@@ -19,7 +19,7 @@ from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.kernels.metric import Metric, pull_back
 from basix_qtilde.kernels.signed_indices import SignedIndices
-from basix_qtilde.kernels.sparse_rows import triple_product, two_point_rows
+from basix_qtilde.kernels.sparse_rows import split_columns, triple_product, two_point_rows
 from basix_qtilde.kernels.wave import WaveKernels
 from processes import ROOT, run
 
@@ -188,6 +188,8 @@ def test_index_loops():
         np.testing.assert_allclose(indices.gather(x, dofs, signed).ravel(), plain @ x)
         indices.add(found := x.copy(), dofs, values, signed)
         np.testing.assert_allclose(found, x + values.ravel() @ plain)
+        indices.put(found, dofs, (plain @ x).reshape(dofs.shape), signed)
+        np.testing.assert_allclose(found, x)
     positions = rng.permutation(len(x))
     assert np.array_equal(
         indices.renumbered(dofs, positions).packed,
@@ -215,6 +217,18 @@ def test_triple_product(density):
     product = triple_product(left, middle, right)
     np.testing.assert_allclose(product.toarray(), (left @ middle @ right).toarray())
     assert all(np.all(np.diff(row) > 0) for row in np.split(product.indices, product.indptr))
+
+
+@pytest.mark.parametrize("offset", [0, 2**40])
+def test_split_columns(offset):
+    rng = np.random.default_rng(0)
+    dense = rng.random((6, 9)) * (rng.random((6, 9)) < 0.5)
+    rows = sp.csr_array(dense)
+    rows = sp.csr_array((rows.data, rows.indices + np.int64(offset), rows.indptr), (6, offset + 9))
+    block, others = split_columns(rows if offset else sp.csr_array(dense), offset + 2, offset + 5)
+    np.testing.assert_array_equal(block.toarray(), dense[:, 2:5])
+    dense[:, 2:5] = 0
+    np.testing.assert_array_equal(others[:, offset:].toarray(), dense)
 
 
 def test_two_point_rows():

@@ -157,9 +157,11 @@ class AssembledCoupling:
             whole.destroy()
             if anywhere(self._comm, ~np.isfinite(rows.data)):
                 raise ValueError("A coefficient of the bilinear form is NaN or infinite.")
-            rows.eliminate_zeros()
+            if not rows.data.all():
+                rows.eliminate_zeros()
+                rows = rows.copy()  # which frees the room that they took
             self.is_zero = not anywhere(self._comm, rows.nnz > 0)
-            self._matrix = sparse.owned_rows(rows.copy(), columns, self._comm)
+            self._matrix = sparse.owned_rows(rows, columns, self._comm)
             self._product = sparse.ArrayMatrix(self._matrix)
         self._watch.note()
         return True

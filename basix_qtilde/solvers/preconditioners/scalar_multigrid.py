@@ -1,8 +1,8 @@
 """Algebraic multigrid for a matrix like a graph Laplacian, however rough its weights.
 
 PyAMG coarsens each rank's own rows, and PETSc runs the cycle. Smoothed aggregation is the fastest
-on even weights, and fields like SPE10 need Ruge and Stüben's method. What is left when that stalls,
-along the borders of many ranks, goes to GAMG.
+on even weights, and fields like SPE10 need Ruge and Stüben's method. The coarser levels move to
+fewer ranks. Should the coarsening still stall, what is left goes to GAMG.
 """
 
 import functools
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from basix_qtilde.kernels.sparse_rows import triple_product
+from basix_qtilde.kernels.sparse_rows import split_columns, triple_product
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import geometric_mean
 from basix_qtilde.solvers import direct
@@ -22,6 +22,7 @@ _STRENGTH = 0.5
 _DAMPING = 2 / 3
 _OVERRELAXATION = 1.2
 _SMALLEST_WEIGHT = 0.3  # in a guided interpolation, of the largest in its row
+_SLOW, _STALLED = 0.7, 0.85  # shares of the rows that a level keeps
 _COARSEST = 400  # rows for each rank
 _LARGEST_FACTORED = 20_000
 _SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
@@ -73,19 +74,33 @@ def _aggregated(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
     return triple_product(sp.eye_array(block.shape[0], format="csr"), smoother, constants)
 
 
+def _merging(matrix: PETSc.Mat) -> PETSc.Mat | None:
+    """The identity, with its columns on a quarter of the ranks that have rows, if several do.
+
+    Rows along the ranks' borders cannot be coarsened, and on the coarser levels most lie there.
+    """
+    comm, ends = matrix.comm.tompi4py(), matrix.getOwnershipRanges()
+    if len(active := np.flatnonzero(np.diff(ends))) < 2:
+        return None
+    counts = np.zeros(comm.size, int)
+    counts[active[::4]] = np.diff(ends[active[::4]], append=ends[-1])
+    rows = sp.eye_array(matrix.local_size[0], ends[-1], k=ends[comm.rank], format="csr")
+    return sparse.owned_rows(rows, counts[comm.rank], comm)
+
+
 def _coarsen(matrix: PETSc.Mat, rough: bool = True) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     """The next level and the interpolation from it, or None if coarsening has stalled."""
     comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
-    outside = sp.csr_array((last - first, matrix.size[1]))
+    block, outside = sparse.local_rows(matrix), sp.csr_array((last - first, matrix.size[1]))
     if comm.size > 1:
-        outside = sparse.local_rows(matrix)
-        outside.data[(first <= outside.indices) & (outside.indices < last)] = 0
-        outside.eliminate_zeros()
-    block = sparse.local_rows(matrix.getDiagonalBlock())
+        block, outside = split_columns(block, first, last)
     local = (_interpolation if rough else _aggregated)(block, outside)
     start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
-    if not 0 < count < 0.85 * matrix.size[0]:
-        return None  # what is left lies along the ranks' borders
+    if count > _SLOW * matrix.size[0] and (merging := _merging(matrix)):
+        level = _coarsen(matrix.ptap(merging), rough)
+        return level and (level[0], merging.matMult(level[1]))
+    if not 0 < count < _STALLED * matrix.size[0]:
+        return None
 
     def numbered(part: sp.csr_array) -> sp.csr_array:
         return sp.csr_array((part.data, part.indices + start, part.indptr), (part.shape[0], count))
@@ -148,6 +163,27 @@ def set_levels(
             pc.setMGInterpolation(level, interpolations[-level])
 
 
+def _default_smoothers(options: Options, prefix: str, counts: dict[int, int], rough: bool) -> None:
+    """So many sweeps on each level: forwards before the coarse correction, and backwards after it.
+
+    A user's option would reach only the first half, and CG needs both alike. So given one that
+    does not name the second half, a single symmetric smoother serves both.
+    """
+    stem, halves = f"{prefix}mg_levels_", {"": "forward", "up_": "backward"}
+    upward = (f"{stem}{level}up_" for level in ["", *(f"{n}_" for n in range(1, max(counts) + 1))])
+    if options.chosen(stem) and not options.chosen(*upward):
+        halves = {"": "symmetric"}
+    else:
+        options.default(prefix, pc_mg_distinct_smoothup=True)
+    for half, direction in halves.items():
+        if options.get(f"{stem}{half}ksp_max_it") is None:
+            for number, count in counts.items():
+                options.default(f"{stem}{number}_{half}", ksp_max_it=count)
+        options.default(stem + half, **_SOR, **{f"pc_sor_local_{direction}": True})
+        if not rough:
+            options.default(stem + half, pc_sor_omega=_OVERRELAXATION)
+
+
 def configure(
     pc: PETSc.PC,
     options: Options,
@@ -175,18 +211,10 @@ def configure(
     options.default(prefix, pc_use_amat=False)
     if interpolations:
         set_levels(pc, matrices, interpolations)
-        options.default(prefix, pc_mg_distinct_smoothup=True)
         # Aggregates coarsen fast, so their levels need two sweeps.
         counts = dict.fromkeys(range(1, 1 + len(interpolations) - given), 1 if rough else 2)
         counts[len(interpolations)] = max(sweeps, counts.get(len(interpolations), 1))
-        for half, direction in (("", "forward"), ("up_", "backward")):
-            stem = f"{prefix}mg_levels_{half}"
-            if options.get(f"{stem}ksp_max_it") is None:
-                for number, count in counts.items():
-                    options.default(f"{prefix}mg_levels_{number}_{half}", ksp_max_it=count)
-            options.default(stem, **_SOR, **{f"pc_sor_local_{direction}": True})
-            if not rough:
-                options.default(stem, pc_sor_omega=_OVERRELAXATION)
+        _default_smoothers(options, prefix, counts, rough)
         prefix += "mg_coarse_"
     if matrices[-1].size[0] <= (_COARSEST if by_gamg else _LARGEST_FACTORED):
         direct.factor_on_each_rank(options, prefix, matrices[-1].size[0], symmetric)
@@ -197,15 +225,21 @@ def configure(
 
 
 class Cycle:
-    """One V-cycle on a matrix with rough weights, as a function of a vector's owned entries.
+    """One V-cycle on a matrix, as a function of a vector's owned entries.
 
     Args:
         matrix: It is scaled in place, since PETSc's factorisations have absolute thresholds.
         guide: For `guided_levels`.
+        rough: As in `configure`.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, options: Options, prefix: str, guide: PETSc.Mat | None = None
+        self,
+        matrix: PETSc.Mat,
+        options: Options,
+        prefix: str,
+        guide: PETSc.Mat | None = None,
+        rough: bool = True,
     ) -> None:
         self._vectors, diagonal = matrix.createVecs(), matrix.getDiagonal().array
         self._scale = 1 / geometric_mean(options.comm, diagonal[diagonal > 0])
@@ -214,7 +248,7 @@ class Cycle:
         self._pc.setOptionsPrefix(options.prefix + prefix)
         self._pc.setOperators(matrix)
         levels = guided_levels(matrix, guide) if guide else ([matrix], [])
-        configure(self._pc, options, *levels, rough=True, prefix=prefix)
+        configure(self._pc, options, *levels, rough, prefix=prefix)
         self._pc.setFromOptions()
         self._pc.setUp()
 

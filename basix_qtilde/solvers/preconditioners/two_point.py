@@ -14,6 +14,9 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
+from basix_qtilde.solvers.preconditioners.sub_cell_cycle import SubCellCycle
+from basix_qtilde.solvers.shell import Shell
 from basix_qtilde.solvers.system import System
 
 _EVEN = 12  # the largest spread of conductances in a cell that may become one coarse unknown
@@ -37,9 +40,9 @@ class TwoPointMatrix:
         self.faces = domain.numbering.trimmed(domain.n - 1, r)
         diagonal, nodal = operator.inverse.diagonal, operator.inverse.layout.dofs
         self.conductance = self.faces.zeros()
-        for cells in domain.slices(nodal.shape[1]):
+        for cells in domain.chunks(nodal.shape[1], domain.batches.order):
             entries = operator.inverse.layout.gather_unsigned(diagonal, cells)
-            self.conductance[self.faces.dofs[cells].indices] = entries @ average.T
+            self.faces.put_unsigned(self.conductance, cells, entries @ average.T)
         self.faces.synchronise(self.conductance)
 
     def is_even(self) -> bool:
@@ -68,10 +71,10 @@ class TwoPointMatrix:
             self.operator.domain, self.operator.r, self.conductance, diagonal, scale
         )
 
-    def cell_level(self, diagonal: np.ndarray, scale: float) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """The same for the mesh's own cells, and the interpolation from them."""
+    def cell_level(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
+        """The same for the mesh's own cells."""
         domain, n, r = self.operator.domain, self.operator.domain.n, self.operator.r
-        facets, cells = (domain.numbering.trimmed(k, 1) for k in (n - 1, n))
+        facets = domain.numbering.trimmed(n - 1, 1)
         # The Galerkin product would let the whole difference fall across the thin end sub-cells.
         sums = reference.componentwise(n, n - 1, np.ones((1, r)), np.eye(r + 1)[[0, r]]).toarray()
         sums *= 2 * line.lobatto(r)[1][0]
@@ -81,11 +84,16 @@ class TwoPointMatrix:
                 self.faces.gather_unsigned(self.conductance, part) @ sums.T
             )
         own = diagonal.reshape(-1, r**n).sum(axis=1)
-        coarse = _graph_laplacian(domain, 1, facets.synchronise(conductance), own, scale)
-        rows = np.arange(len(diagonal) + 1, dtype=np.int32)
-        entries = np.ones(len(diagonal)), cells.halo.start + rows[:-1] // r**n, rows
-        ones = sp.csr_array(entries, shape=(len(diagonal), cells.halo.index_map.size_global))
-        return coarse, sparse.owned_rows(ones, cells.halo.owned, domain.comm)
+        return _graph_laplacian(domain, 1, facets.synchronise(conductance), own, scale)
+
+
+def _from_cells(domain: Domain, r: int) -> PETSc.Mat:
+    """The interpolation of one constant a cell."""
+    cells, size = domain.numbering.trimmed(domain.n, 1).halo, r**domain.n
+    rows = np.arange(domain.count * size + 1, dtype=np.int32)
+    entries = np.ones(len(rows) - 1), cells.start + rows[:-1] // size, rows
+    ones = sp.csr_array(entries, shape=(len(rows) - 1, cells.index_map.size_global))
+    return sparse.owned_rows(ones, cells.owned, domain.comm)
 
 
 def _graph_laplacian(
@@ -119,17 +127,23 @@ def lumped_diagonal(system: System) -> np.ndarray:
 
 
 def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat) -> None:
-    """Give the KSP the two-point matrix, and multigrid on it."""
+    """Give the KSP multigrid on the two-point matrix: all of it PETSc's, if options tune that."""
     operator, diagonal = system.operator, system.scale * lumped_diagonal(system)
-    network = TwoPointMatrix(operator)
+    network, domain = TwoPointMatrix(operator), operator.domain
+    rough = not network.is_even()
+    if operator.r > 1 and not rough and not options.chosen("mg_", "pc_"):
+        coarse = Cycle(network.cell_level(diagonal, system.scale), options, "cell_", rough=False)
+        network.conductance *= system.scale
+        cycle = SubCellCycle(domain, operator.r, network.conductance, diagonal, coarse)
+        description = "Gauss–Seidel on the sub-grid, over smoothed aggregation on the cells"
+        Shell(cycle, description).precondition(ksp.getPC())
+        return
     matrices, interpolations = [network.assemble(diagonal, system.scale)], []
     is_exact = operator.r == 1 and isinstance(operator.inverse.blocks.pattern, DiagonalPattern)
     ksp.setOperators(matrices[0] if is_exact else fine, matrices[0])
-    rough = not network.is_even()
     if operator.r > 1 and not rough:
-        coarse, interpolation = network.cell_level(diagonal, system.scale)
-        matrices.append(coarse)
-        interpolations.append(interpolation)
+        matrices.append(network.cell_level(diagonal, system.scale))
+        interpolations.append(_from_cells(domain, operator.r))
     del network
     scalar_multigrid.configure(
         ksp.getPC(), options, matrices, interpolations, rough, 1 if rough else operator.r

@@ -1,0 +1,99 @@
+"""The multigrid cycles for pressures, against the two-point matrix."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from dolfinx import mesh as dmesh
+
+import basix_qtilde as qt
+from basix_qtilde.kernels.build import LANES
+from basix_qtilde.parallel import sparse
+from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.preconditioners.sub_cell_cycle import SubCellCycle
+from basix_qtilde.solvers.preconditioners.two_point import TwoPointMatrix
+from meshes import scrambled_mesh, smooth
+
+COMM = MPI.COMM_WORLD
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("n", "r"), [(2, 3), (3, 2)])
+def test_the_matrix_free_cycle_is_dense_algebra_on_any_ranks(n, r):
+    problem = qt.DarcyProblem(scrambled_mesh(n, 3, smooth), r, lambda x: 1 + x[0], pressure=0.0)
+    network, domain, size = TwoPointMatrix(problem._model.operator), problem._model.domain, r**n
+    sinks = np.random.default_rng(COMM.rank).random(domain.count * size)
+    cycle = SubCellCycle(domain, r, network.conductance, sinks, lambda sums: 0.01 * sums)
+    A = sp.vstack(COMM.allgather(sparse.local_rows(network.assemble(sinks, 1.0)))).toarray()
+
+    ranks = np.concatenate(COMM.allgather(np.full(len(sinks), COMM.rank)))
+    numbers = np.concatenate(COMM.allgather(np.arange(len(sinks))))
+    cells, batches, identity = np.arange(len(A)) // size, numbers // size // LANES, np.eye(len(A))
+    colours = np.indices([r] * n).sum(axis=0).ravel()[numbers % size] % 2
+    here = ranks[:, None] == ranks
+    lagging = (cells[:, None] != cells) & (~here | (batches[:, None] == batches))
+    steps = 1 / (A.diagonal() / 1.2 - (A * lagging).sum(axis=1) / 2)
+
+    def one_pass(x, way):
+        start = x.copy()
+        for batch in np.unique(batches)[::way]:
+            before = x.copy()
+            for colour in [0, 1, 0, 1][::way]:
+                seen = (A * ~lagging) @ x + (A * lagging * here) @ before + (A * ~here) @ start
+                x = x + (steps * (batches == batch) * (colours == colour))[:, None] * (
+                    identity - seen
+                )
+        return x
+
+    x = one_pass(one_pass(0 * identity, 1), 1)
+    x = x + 0.01 * (cells[:, None] == cells) @ (identity - A @ x)
+    expected = one_pass(one_pass(x, -1), -1)
+    np.testing.assert_allclose(expected, expected.T, atol=1e-12 * expected.max())
+    assert np.linalg.eigvalsh(expected)[0] > 0
+    load = np.random.default_rng(0).standard_normal(len(A))
+    found = np.concatenate(COMM.allgather(cycle(load[ranks == COMM.rank])))
+    np.testing.assert_allclose(found, expected @ load, atol=1e-6 * np.abs(found).max())
+
+
+@pytest.mark.parallel
+def test_levels_move_to_fewer_ranks_when_coarsening_stalls():
+    """Each rank has one layer of cells, and nearly all the flow is across the layers."""
+    size, layers = 600, COMM.size
+    along, across = (
+        sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(m, m))
+        if m > 1
+        else sp.eye_array(1)
+        for m in (size, layers)
+    )
+    whole = sp.csr_array(sp.kronsum(along, 100 * (across - sp.diags_array(across.sum(axis=1)))))
+    matrix = sparse.owned_rows(whole[COMM.rank * size : (COMM.rank + 1) * size], size, COMM)
+    coarse, interpolation = scalar_multigrid._coarsen(matrix)
+    assert coarse.size[0] <= 0.6 * matrix.size[0]
+    P, found = (
+        sp.vstack(COMM.allgather(sparse.local_rows(each))) for each in (interpolation, coarse)
+    )
+    np.testing.assert_allclose(found.toarray(), (P.T @ whole @ P).toarray(), atol=1e-10)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"mg_levels_ksp_max_it": 3},
+        {
+            "mg_levels_ksp_type": "chebyshev",
+            "mg_levels_pc_type": "jacobi",
+            "mg_levels_ksp_max_it": 6,
+        },
+        {"mg_levels_ksp_max_it": 4, "mg_levels_up_ksp_max_it": 4},
+    ],
+)
+@pytest.mark.parametrize("r", [1, 2, 5])
+def test_the_smoother_stays_symmetric_under_options_on_any_ranks(r, options):
+    mesh = dmesh.create_unit_square(COMM, 36, 36, dmesh.CellType.quadrilateral)
+    problem = qt.DarcyProblem(mesh, r, 1.0, source=1.0, pressure=0.0, petsc_options=options)
+    problem.solve()
+    assert problem.solver.getPC().getType() == ("mg" if options or r == 1 else "python")
+    assert problem.iterations <= 40
