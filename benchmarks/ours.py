@@ -183,7 +183,8 @@ def application(r, cells, sizes=True):
         layouts = operator.space.layout, operator.inverse.layout
         result["bandwidth"] = 3 * a.nbytes / _fastest(lambda: daxpy(a, b, a=0.5))
         result["held"] = operator.inverse.values.nbytes + 8 * x.size
-        result["held"] += sum(each.dofs.packed.nbytes + 8 * each.halo.size for each in layouts)
+        result["held"] += sum(8 * each.halo.size for each in layouts)
+        result["held"] += sum(packed.nbytes for packed in operator.kernels._cells[1:])
     return result
 
 

@@ -29,7 +29,7 @@ METHODS = {
     ),
 }
 MARKERS = {1: "o", 2: "s", 3: "^", 4: "D"}
-LEVELS = {False: (1e-1, 1e-2, 1e-3), True: (1.0, 3e-1, 1e-1)}
+LEVELS = 1e-1, 1e-2, 1e-3
 
 
 def _curve(route, r, sizes, rough, **arguments):
@@ -68,7 +68,7 @@ def precision(data):
         axes.set(title=title, xlabel="L2 error in the flux")
         axes.invert_xaxis()
         axes.grid(alpha=0.3)
-        for level in LEVELS[rough]:
+        for level in LEVELS:
             ours, *peers = (_time_to(level, curves) for curves in found)
             rows.append(
                 [title, f"{level:g}", f"{ours:.3f}", *(f"{each / ours:.1f}" for each in peers)]

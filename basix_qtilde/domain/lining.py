@@ -35,7 +35,7 @@ class Lining(NamedTuple):
     def cells(self, domain: Domain) -> np.ndarray:
         """Those that reach into it, by more than rounding."""
         found = [np.empty(0, int)]
-        for cells in domain.chunks(domain.element.dim):
+        for cells in domain.chunks(domain.element.dim, domain.batches.order):
             depths = self.depths(np.moveaxis(domain.coordinates(cells), 0, -1))
             found.append(cells[depths.max(axis=(1, 2, 3)) > ROUNDING])
         return np.concatenate(found)

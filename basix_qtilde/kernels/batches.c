@@ -49,6 +49,7 @@ i64 pack(i64 cells, const int32_t *order, i64 width, const int32_t *dofs, int32_
     int lanes = cells - batch * LANES < LANES ? cells - batch * LANES : LANES, in_rows = 1;
     map[batch] = end - map;
     for (int l = 0; l < LANES; l++) {
+      fetch_row(cells, order, width, dofs, batch * LANES + l);
       rows[l] = dofs + order[batch * LANES + (l < lanes ? l : 0)] * width;
       for (int i = 1; in_rows && i < width; i++) in_rows = rows[l][i] == rows[l][0] + 2 * i;
     }

@@ -5,11 +5,17 @@
    dofs[cell][width] come first, as the cells in `order` reach them. Block -1 is none. */
 i64 enumerate(i64 rows, const int32_t *block, i64 cells, const int32_t *order, i64 width,
               const int32_t *dofs, int16_t *sizes, int16_t *slots) {
-  for (i64 place = 0; place < cells; place++)
+  for (i64 place = 0; place < cells; place++) {
+    fetch_row(cells, order, width, dofs, place);
+    const int32_t *own = dofs + order[place] * width;
+    const int32_t *later = dofs + order[place + 3 < cells ? place + 3 : place] * width;
     for (int i = 0; i < width; i++) {
-      int32_t row = dofs[order[place] * width + i] >> 1;
+      int32_t row = own[i] >> 1;
+      __builtin_prefetch(slots + (later[i] >> 1));
+      __builtin_prefetch(block + (later[i] >> 1));
       if (slots[row] < 0 && block[row] >= 0) slots[row] = sizes[block[row]]++;
     }
+  }
   for (i64 row = 0; row < rows; row++)
     if (slots[row] < 0 && block[row] >= 0) slots[row] = sizes[block[row]]++;
   return 0;

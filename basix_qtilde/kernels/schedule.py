@@ -39,7 +39,7 @@ class Schedule:
     ) -> None:
         call, cells = build.load("batches.c").call, (count, width, packed, pattern.size)
         adds = np.arange(count, dtype=np.int32) // max(_STAGE // width, 1)
-        lines, last = np.arange(-(-pattern.size // LANES), dtype=np.int32), adds.max(initial=0)
+        lines, last = np.arange(-(-pattern.size // LANES), dtype=np.int32), int(adds.max(initial=0))
         reached, complete = np.full_like(lines, last), np.zeros_like(lines)
         reads = np.empty(count, np.int32)
         call("latest_of_rows", *cells, complete, 1, reads)

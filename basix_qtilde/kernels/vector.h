@@ -13,6 +13,11 @@ typedef int32_t dofs_vec __attribute__((vector_size(4 * LANES), aligned(4), may_
 
 /* Arrays named dofs hold signed indices: twice the index, plus one for a minus sign. */
 
+/* Cells in another order than the array's: fetch a later one's row of dofs[cell][width]. */
+INLINE void fetch_row(i64 cells, const int32_t *order, i64 width, const int32_t *dofs, i64 place) {
+  for (int i = 0; place + 8 < cells && i < width + 15; i += 16) __builtin_prefetch(dofs + order[place + 8] * width + i);
+}
+
 /* Position in a packed lower triangle. */
 INLINE int packed(int i, int j) { return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i; }
 

@@ -97,7 +97,7 @@ class LumpedForm:
         samplers = [each.on(grid) for each in coefficients]
 
         def term() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for cells in test.domain.chunks(test.points):
+            for cells in test.domain.chunks(test.points, test.domain.batches.order):
                 maps, values = (
                     grid.at(cells),
                     functools.reduce(np.add, (each(cells) for each in samplers)),

@@ -48,6 +48,7 @@ class NodeBlocks(Generic[Space]):
         self.space, self._comm = space, space.domain.comm
         self._weights = reference.kron([line.lobatto(space.r)[1]] * space.domain.n)
         self.pattern: BlockPattern | DiagonalPattern
+        self.layout: Layout
         self._positions: np.ndarray
         self.matrices: list[np.ndarray] = []
         self.symmetric = symmetric
