@@ -19,7 +19,10 @@ from basix_qtilde.parallel.collective import together
 
 
 def write(
-    path: str | os.PathLike[str], *functions: fem.Function | None, time: float | None = None, compact: bool = False
+    path: str | os.PathLike[str],
+    *functions: fem.Function | None,
+    time: float | None = None,
+    compact: bool = False,
 ) -> Path:
     """Write functions for ParaView, at their full degree and with their jumps. Collective.
 
@@ -85,7 +88,9 @@ def _same_cells(mesh: Mesh, other: Mesh) -> bool:
 
 
 @contextlib.contextmanager
-def _scratch_file(path: Path | None, piece: Piece, counts: tuple[int, int], comm: MPI.Comm) -> Iterator[VtuFile | None]:
+def _scratch_file(
+    path: Path | None, piece: Piece, counts: tuple[int, int], comm: MPI.Comm
+) -> Iterator[VtuFile | None]:
     """A file beside `path`, on the ranks that have one. It is gone afterwards, unless renamed."""
     file = None
     try:
@@ -102,7 +107,9 @@ def _scratch_file(path: Path | None, piece: Piece, counts: tuple[int, int], comm
 
 def _write_gathered(path: Path, piece: Piece, comm: MPI.Comm) -> None:
     """Rank 0 takes one batch at a time, from one rank after another."""
-    points, cells, rounds = zip(*comm.allgather((piece.point_count, piece.cell_count, piece.batch_count)), strict=True)
+    points, cells, rounds = zip(
+        *comm.allgather((piece.point_count, piece.cell_count, piece.batch_count)), strict=True
+    )
     batches = piece.batches()
     target = path if comm.rank == 0 else None
     with _scratch_file(target, piece, (sum(points), sum(cells)), comm) as file:

@@ -1,0 +1,1 @@
+"""Functions as VTK files, for ParaView."""
