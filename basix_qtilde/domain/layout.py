@@ -1,6 +1,7 @@
 """Where each cell's DOFs lie in a distributed vector, and with which signs."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,12 +18,23 @@ _CHUNK = 2**10  # cells at a time
 class Layout:
     """A signed map from the DOFs of the owned cells to a local vector.
 
-    Attributes:
-        dofs: Shape (cells, DOFs in the order of `kernels.reference`).
+    Args:
+        dofs: The map, or a function that makes it on one rank alone. That allows `release`.
     """
 
-    def __init__(self, halo: Halo, dofs: SignedIndices) -> None:
-        self.halo, self.dofs = halo, dofs.contiguous()
+    def __init__(self, halo: Halo, dofs: SignedIndices | Callable[[], SignedIndices]) -> None:
+        self.halo, self._source = halo, dofs if callable(dofs) else dofs.contiguous()
+
+    @functools.cached_property
+    def dofs(self) -> SignedIndices:
+        """Shape (cells, DOFs in the order of `kernels.reference`)."""
+        return self._source().contiguous() if callable(self._source) else self._source
+
+    def release(self) -> None:
+        """Free the map if it can be made again, and keep what `synchronise` needs. Collective."""
+        if self.halo.comm.size > 1:
+            _ = self._border_shares
+        vars(self).pop("dofs", None)
 
     def zeros(self) -> np.ndarray:
         return np.zeros(self.halo.size)
@@ -32,7 +44,8 @@ class Layout:
         old = self.halo
         positions = batches.first_seen(self.dofs, old.owned)
         halo = old.renumbered(positions)
-        positions = np.append(positions, np.arange(old.owned, old.size, dtype=np.int32))
+        if old.size > old.owned:
+            positions = np.append(positions, np.arange(old.owned, old.size, dtype=np.int32))
         return Layout(halo, indices.renumbered(self.dofs, positions)), positions
 
     def gather(self, x: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
@@ -74,11 +87,10 @@ class Layout:
 
     @functools.cached_property
     def _border_shares(self) -> tuple[np.ndarray, np.ndarray]:
-        held, counts, border = np.zeros(self.halo.size, bool), self.zeros(), self.halo.border
+        held, border = np.zeros(self.halo.size, bool), self.halo.border
         for start in range(0, self.dofs.shape[0], _CHUNK):
             held[self.dofs[start : start + _CHUNK].indices] = True
-        counts[border] = held[border]
-        return border, held[border] / np.maximum(self.halo.sum(counts)[border], 1)
+        return border, held[border] / np.maximum(self.halo.sum_on_border(held[border]), 1)
 
     @property
     def share(self) -> np.ndarray:

@@ -136,19 +136,23 @@ class Numbering:
     ) -> Layout:
         """The layout of DOLFINx's own vectors for nodal Q̃_r Λ^k, with 0 < k < n."""
         first = {d: [dofs[0] for dofs in each] for d, each in enumerate(entity_dofs) if each[0]}
-        return Layout(halo, self._cell_dofs(k, r, True, first, indices.narrow(dofmap)))
+        return Layout(halo, lambda: self._cell_dofs(k, r, True, first, indices.narrow(dofmap)))
 
-    def trimmed(self, k: int, r: int) -> Layout:
+    def trimmed(self, k: int, r: int, keep: bool = True) -> Layout:
         """A layout for the k-faces of the Lobatto sub-grid. For k = 0 they are the mesh nodes.
 
         At r = 1 the numbers are the topology's, and for k = n they run cell by cell.
+
+        Args:
+            keep: Whether later calls are to share it. They get the same numbers in any case.
         """
-        if (k, r) not in self._trimmed:
+        if (layout := self._trimmed.get((k, r))) is None:
             layout = self._number_trimmed(k, r)
-            self._trimmed[k, r] = (
-                layout.in_runs(self.batches)[0] if r > 1 and k < self._n else layout
-            )
-        return self._trimmed[k, r]
+            if r > 1 and k < self._n:
+                layout = layout.in_runs(self.batches)[0]
+            if keep or r == 1:
+                self._trimmed[k, r] = layout
+        return layout
 
     def _number_trimmed(self, k: int, r: int) -> Layout:
         widths = {

@@ -36,6 +36,22 @@ i64 two_point_rows(i64 cells, i64 size, i64 sides, i64 width, const int32_t *dof
   return start;
 }
 
+/* The couplings of each row that are at least this share of its most negative one. Returns their count. */
+i64 strong_couplings(i64 rows, const int32_t *ends, const int32_t *columns, const double *values,
+                     double share, int32_t *out_ends, int32_t *out_columns, double *out_values) {
+  i64 count = 0;
+  for (i64 row = 0; row < rows; out_ends[++row] = count) {
+    double lowest = 0;
+    for (int e = ends[row]; e < ends[row + 1]; e++)
+      lowest = columns[e] != row && values[e] < lowest ? values[e] : lowest;
+    for (int e = ends[row]; e < ends[row + 1]; e++) {
+      out_columns[count] = columns[e], out_values[count] = values[e];
+      count += (columns[e] != row) & (values[e] < 0) & (values[e] <= share * lowest);
+    }
+  }
+  return count;
+}
+
 typedef struct {
   const int32_t *ends, *columns;
   const double *values;

@@ -37,6 +37,18 @@ def two_point_rows(
     return sp.csr_array((values[:count], columns[:count], ends), (len(rows), width))
 
 
+def strong_couplings(matrix: sp.csr_array, share: float) -> sp.csr_array:
+    """The negative entries off the diagonal that reach this share of their row's lowest."""
+    rows = matrix.shape[0]
+    source = rows, narrow(matrix.indptr), narrow(matrix.indices), matrix.data, float(share)
+    ends = np.zeros(rows + 1, np.int32)
+    columns, values = np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz)
+    count = build.load("sparse_rows.c").call("strong_couplings", *source, ends, columns, values)
+    for array in columns, values:
+        array.resize(count, refcheck=False)
+    return sp.csr_array((values, columns, ends), matrix.shape)
+
+
 def triple_product(left: sp.csr_array, middle: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
     """With sorted columns, and with no product of two of them in memory."""
     call, rows = build.load("sparse_rows.c").call, left.shape[0]

@@ -100,12 +100,13 @@ class Condensed:
         return self.kernels.schedule(self.inverse.blocks.pattern, self.inverse.layout.halo.border)
 
     @functools.cached_property
-    def _sigma(self) -> np.ndarray:
+    def work(self) -> np.ndarray:
+        """A local σ that each product overwrites, until `release` leaves it to its holders."""
         return self.inverse.layout.zeros()
 
     def release(self) -> None:
         """Free what is as long as σ and is made again when needed, to lower the peak of memory."""
-        vars(self).pop("_sigma", None)
+        vars(self).pop("work", None)
         if self.inverse_mass:
             self.inverse_mass.release()
 
@@ -121,10 +122,6 @@ class Condensed:
         out.fill(0)
         self.kernels.adjoint(self.pairing, u, out)
         return self.inverse.solve(out)
-
-    def add_sigma(self, sigma: np.ndarray, u: np.ndarray) -> None:
-        """σ += `sigma` of u, with no new vector."""
-        sigma += self.sigma(u, self._sigma)
 
     def derivative(self, sigma: np.ndarray) -> np.ndarray:
         """D σ, as a local vector."""
@@ -157,7 +154,7 @@ class Condensed:
             u = self.halo.forward(self._u)
         if self.k == 0:
             return self.balance(None, u, self._y)
-        schedule, sigma, y, nodal = self._schedule, self._sigma, self._y, self.inverse.layout.halo
+        schedule, sigma, y, nodal = self._schedule, self.work, self._y, self.inverse.layout.halo
         terms = self.inverse.values, (self.pairing, self.c, self.reaction), sigma, u, y
         sigma[schedule.early] = 0
         y.fill(0)

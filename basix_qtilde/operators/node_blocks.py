@@ -74,6 +74,7 @@ class NodeBlocks(Generic[Space]):
             self.layout, self._positions = like.layout, like._positions
         else:
             self.layout, self._positions = self.space.layout.in_runs(self.space.domain.batches)
+            self.space.layout.release()
         self.pattern, matrices = DiagonalPattern(self.layout.halo.owned), []
         for terms in sums:
             if (diagonal := self._assemble_diagonal(terms)) is None:
@@ -130,6 +131,7 @@ class NodeBlocks(Generic[Space]):
         halo = Halo.create(self._comm, pattern.size, ghosts, owners)
         self.layout = Layout(halo, indices.renumbered(cell_dofs, positions))
         self._positions = positions[: dofs.size]
+        self.space.layout.release()
         return pattern
 
     def _assemble(self, pattern: BlockPattern, terms: Sequence[Term]) -> np.ndarray:

@@ -106,6 +106,14 @@ class Halo:
         """Give every copy of an entry the sum of all its copies, in place."""
         return self.forward(self.reverse(x))
 
+    def sum_on_border(self, values: np.ndarray) -> np.ndarray:
+        """`sum` for the entries at `border` alone, as a new array."""
+        buffer = self._exchange[0]
+        buffer.array[:] = values
+        buffer.scatter_reverse(la.InsertMode.add)
+        buffer.scatter_forward()
+        return buffer.array.copy()
+
     def extend(self, owned: np.ndarray) -> np.ndarray:
         """A new local vector from its owned entries."""
         return self.forward(np.concatenate([owned, np.zeros(self.size - self.owned, owned.dtype)]))

@@ -13,7 +13,7 @@ import numpy as np
 
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.parallel.collective import largest, total
+from basix_qtilde.parallel.collective import anywhere, largest, total
 from basix_qtilde.solvers.convergence import warn_of_accuracy
 from basix_qtilde.solvers.harmonic import HarmonicSolver
 from basix_qtilde.spaces.trimmed import Adder
@@ -35,8 +35,10 @@ class Drive(NamedTuple):
     trace: np.ndarray
     nodal: np.ndarray | None = None
 
-    def flux(self, operator: Condensed) -> np.ndarray:
-        inverse, load = operator.inverse, operator.inverse.layout.zeros()
+    def flux(self, operator: Condensed, out: np.ndarray | None = None) -> np.ndarray:
+        """As a local vector. ``out`` must be zero."""
+        inverse = operator.inverse
+        load = inverse.layout.zeros() if out is None else out
         self.add_loads(inverse.blocks.space.adder(inverse.layout, load))
         return self.lift(operator, load)
 
@@ -74,24 +76,31 @@ def solve_balanced(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The flux and the pressure, as local vectors, for this load on the pressures."""
     operator, comm, rtol = solver.operator, solver.operator.comm, solver.linear.ksp.rtol
-    sigma, p = drive.flux(operator), np.zeros_like(load)
+    operator.release()
+    sigma, p = drive.flux(operator, operator.work), np.zeros_like(load)
     conductance, owned = operator.inverse.largest, operator.inverse.layout.halo.owned
 
     def norm(x: np.ndarray) -> float:
         return float(np.sqrt(total(comm, x @ x)))
 
-    residual = load - operator.balance(sigma, None)
+    # The products will overwrite this flux, which is mostly zero unless there is gravity.
+    known: np.ndarray | slice = sigma != 0
+    earlier = sigma[known]
+    residual = load - operator.balance(sigma, None) if anywhere(comm, len(earlier) > 0) else load
     error, goal, careful = np.inf, rtol, False
     floor, supply = _NO_FLOW * norm(residual), norm(load)
     while True:
         change = solver.solve(residual, goal)
         p += change
         if careful:
-            sigma += _flux_from_differences(operator, change, None)
+            sigma = _flux_from_differences(operator, change, None)
         else:
-            operator.add_sigma(sigma, change)
-            if _EPS * conductance * largest(comm, p) > max(rtol, 1e-12) * largest(comm, sigma):
-                sigma, careful, error = _flux_from_differences(operator, p, drive), True, np.inf
+            sigma = operator.sigma(change, operator.work)
+        operator.release()
+        sigma[known] += earlier
+        rounding = _EPS * conductance * largest(comm, p)
+        if not careful and rounding > max(rtol, 1e-12) * largest(comm, sigma):
+            sigma, careful, error = _flux_from_differences(operator, p, drive), True, np.inf
         residual = solver.forms.balanced(load - operator.balance(sigma, p))
         last, error = error, norm(residual)
         size = supply + norm(sigma[:owned]) / operator.r ** (operator.k - 1)
@@ -101,4 +110,4 @@ def solve_balanced(
         if not error < last / 2:
             warn_of_accuracy("The balance of mass", error / size, rtol)
             return sigma, p
-        goal = max(rtol, wanted / error)
+        goal, known, earlier = max(rtol, wanted / error), slice(None), sigma

@@ -19,7 +19,14 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.spaces.nodal import NodalSpace
-from basix_qtilde.spaces.trimmed import Adder, Gatherer, TrimmedSpace, as_vectors, transformed
+from basix_qtilde.spaces.trimmed import (
+    Adder,
+    Gatherer,
+    TrimmedBasis,
+    TrimmedSpace,
+    as_vectors,
+    transformed,
+)
 
 
 class VolumeLoad:
@@ -46,8 +53,9 @@ class VolumeLoad:
         with together(space.domain.comm):
             for cells in space.domain.chunks(len(grid.points)):
                 values = as_vectors(sample(cells, 0), scale(cells, 0) if scale else None)
-                frames = grid.at(cells).dual_frames(space.proxy)
-                add(cells, space.tested(self._table, transformed(frames.swapaxes(2, 3), values)))
+                if values.any():
+                    frames = grid.at(cells).dual_frames(space.proxy).swapaxes(2, 3)
+                    add(cells, space.tested(self._table, transformed(frames, values)))
 
     def differentiate(self, sensitivity: Sensitivity, gather: Gatherer, field: Field) -> None:
         """Add the derivative of the load's product with a fixed vector."""
@@ -65,7 +73,7 @@ class BoundaryLoad:
     """The integral of ⟨weight field, n ∧ v⟩, for fields that are (k + 1)-forms with this proxy."""
 
     def __init__(
-        self, space: TrimmedSpace, proxy: Proxy, points: int, weight: Field | None = None
+        self, space: TrimmedBasis, proxy: Proxy, points: int, weight: Field | None = None
     ) -> None:
         self._space, self._proxy, self._weight, domain = space, proxy, weight, space.domain
         nodes, weights = line.gauss(points)
@@ -160,4 +168,4 @@ def natural_load(space: NodalSpace, proxy: Proxy, weight: Field | None = None) -
     domain, points = space.domain, space.r + 2
     if proxy == "pressure":  # exact for a linear pressure on curved cells, and r points otherwise
         points = max(space.r, (space.r + domain.element.degree + 1) // 2)
-    return BoundaryLoad(TrimmedSpace(domain, space.k, space.r, space.proxy), proxy, points, weight)
+    return BoundaryLoad(TrimmedBasis(domain, space.k, space.r, space.proxy), proxy, points, weight)

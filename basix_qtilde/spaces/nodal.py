@@ -34,7 +34,7 @@ class NodalDofs:
 
     def nodes(self) -> tuple[Halo, np.ndarray]:
         """The mesh nodes, and the local node of each local DOF, or -1 outside the owned cells."""
-        layout = self.domain.numbering.trimmed(0, self.r)
+        layout = self.domain.numbering.trimmed(0, self.r, keep=False)
         return layout.halo, indices.spread(self.layout.dofs, layout.dofs, self.layout.halo.size)
 
 

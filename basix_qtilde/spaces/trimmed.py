@@ -62,23 +62,15 @@ class Functionals(NamedTuple):
     matrix: np.ndarray
 
 
-class TrimmedSpace:
-    """Vectors of k-forms in the sub-grid basis of `reference`.
+class TrimmedBasis:
+    """The sub-grid basis of `reference` on each cell, with no numbering of the DOFs.
 
-    A "pressure" is in the basis dual to the n-forms. Its layout carries the cell's orientation,
-    so that its plain dot product with the n-form dσ is the integral of their product.
+    A "pressure" is in the basis dual to the n-forms.
     """
 
     def __init__(self, domain: Domain, k: int, r: int, proxy: Proxy) -> None:
         self.domain, self.k, self.r, self.proxy = domain, k, r, proxy
         self.m, self.is_pressure = math.comb(domain.n, k), proxy == "pressure"
-        self.layout = domain.numbering.trimmed(k, r)
-        self.halo = self.layout.halo
-        if self.is_pressure and (domain.orientation < 0).any():
-            self.layout = Layout(
-                self.halo, self.layout.dofs.flipped(domain.orientation[:, None] < 0)
-            )
-        self.cell_size = self.layout.dofs.shape[1]
 
     def tabulate(self, points: np.ndarray) -> np.ndarray:
         return reference.tabulate(self.k, self.r, points, self.is_pressure)
@@ -93,6 +85,24 @@ class TrimmedSpace:
         """The transpose of `tested`: reference components (cells, points, m) of cell vectors."""
         parts = local.reshape(len(local), self.m, -1)
         return np.stack([parts[:, c] @ table[c].T for c in range(self.m)], axis=2)
+
+
+class TrimmedSpace(TrimmedBasis):
+    """Vectors of k-forms in that basis.
+
+    A pressure's layout carries the cell's orientation, so that its plain dot product with the
+    n-form dσ is the integral of their product.
+    """
+
+    def __init__(self, domain: Domain, k: int, r: int, proxy: Proxy) -> None:
+        super().__init__(domain, k, r, proxy)
+        self.layout = domain.numbering.trimmed(k, r)
+        self.halo = self.layout.halo
+        if self.is_pressure and (domain.orientation < 0).any():
+            self.layout = Layout(
+                self.halo, self.layout.dofs.flipped(domain.orientation[:, None] < 0)
+            )
+        self.cell_size = self.layout.dofs.shape[1]
 
     def adder(self, x: np.ndarray) -> Adder:
         return functools.partial(self.layout.add, x)

@@ -90,7 +90,7 @@ def test_a_product_in_many_stages_is_the_same_on_any_ranks(monkeypatch, mesh, fu
     for seed in 0, 1:
         x.array[:] = np.random.default_rng(seed).standard_normal(operator.halo.owned)
         matrix.mult(x, y)
-        operator._sigma[:] = np.nan  # it must be cleared before each use
+        operator.work[:] = np.nan  # it must be cleared before each use
         np.testing.assert_allclose(operator.apply(x.array), y.array, atol=1e-11 * y.norm())
 
 

@@ -19,7 +19,12 @@ from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.kernels.metric import Metric, pull_back
 from basix_qtilde.kernels.signed_indices import SignedIndices
-from basix_qtilde.kernels.sparse_rows import split_columns, triple_product, two_point_rows
+from basix_qtilde.kernels.sparse_rows import (
+    split_columns,
+    strong_couplings,
+    triple_product,
+    two_point_rows,
+)
 from basix_qtilde.kernels.wave import WaveKernels
 from processes import ROOT, run
 
@@ -217,6 +222,16 @@ def test_triple_product(density):
     product = triple_product(left, middle, right)
     np.testing.assert_allclose(product.toarray(), (left @ middle @ right).toarray())
     assert all(np.all(np.diff(row) > 0) for row in np.split(product.indices, product.indptr))
+
+
+def test_strong_couplings():
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((30, 30)) * (rng.random((30, 30)) < 0.2)
+    others = np.minimum(dense - np.diag(np.diag(dense)), 0)
+    expected = others * (others <= 0.5 * others.min(axis=1, keepdims=True))
+    found = strong_couplings(sp.csr_array(dense), 0.5)
+    np.testing.assert_array_equal(found.toarray(), expected)
+    assert found.nnz == np.count_nonzero(expected)
 
 
 @pytest.mark.parametrize("offset", [0, 2**40])

@@ -24,7 +24,9 @@ def test_the_matrix_free_cycle_is_dense_algebra_on_any_ranks(n, r):
     problem = qt.DarcyProblem(scrambled_mesh(n, 3, smooth), r, lambda x: 1 + x[0], pressure=0.0)
     network, domain, size = TwoPointMatrix(problem._model.operator), problem._model.domain, r**n
     sinks = np.random.default_rng(COMM.rank).random(domain.count * size)
-    cycle = SubCellCycle(domain, r, network.conductance, sinks, lambda sums: 0.01 * sums)
+    cycle = SubCellCycle(
+        domain, r, network.faces, network.conductance, sinks, lambda sums: 0.01 * sums
+    )
     A = sp.vstack(COMM.allgather(sparse.local_rows(network.assemble(sinks, 1.0)))).toarray()
 
     ranks = np.concatenate(COMM.allgather(np.full(len(sinks), COMM.rank)))

@@ -167,7 +167,6 @@ class DarcyProblem:
             if model.storage_load:
                 load += model.storage_load.vector(old.minus(level))
         sigma, p = solve_balanced(solver, load, boundary.drive(operator, level, model.gravity))
-        operator.release()
         p += level * (1 - solver.pieces.sum(axis=1))
         gravity = model.gravity and model.gravity.snapshot()
         if gravity:

@@ -17,61 +17,14 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import geometric_mean
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.preconditioners import coarsening
 
-_STRENGTH = 0.5
-_DAMPING = 2 / 3
 _OVERRELAXATION = 1.2
 _SMALLEST_WEIGHT = 0.3  # in a guided interpolation, of the largest in its row
 _SLOW, _STALLED = 0.7, 0.85  # shares of the rows that a level keeps
 _COARSEST = 400  # rows for each rank
 _LARGEST_FACTORED = 20_000
 _SOR = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-
-
-def _interpolation(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
-    """From the couplings within this rank, and those that leave it."""
-    from pyamg.classical import interpolate, split  # slow to import, and not always needed
-    from pyamg.strength import classical_strength_of_connection
-
-    if block.shape[0] == 0:
-        return block
-    kept = np.zeros(block.shape[0], bool)
-    if outside.nnz:
-        # Couplings to other ranks go to the diagonal, so that constants stay interpolated.
-        # A row whose strong couplings all lead there cannot be interpolated, and is kept.
-        rows = np.flatnonzero(np.diff(outside.indptr))
-        kept[rows] = _lowest(block[rows]) > _STRENGTH * _lowest(outside[rows])
-        block = block.copy()
-        block[rows, rows] += outside[rows].sum(axis=1)
-    strength = classical_strength_of_connection(block, _STRENGTH, norm="min")
-    coarse = split.RS(strength, second_pass=True)
-    coarse[kept] = 1
-    if not coarse.any():
-        return sp.csr_array((block.shape[0], 0))
-    interpolation = interpolate.classical_interpolation(block, strength, coarse)
-    interpolation.data[~np.isfinite(interpolation.data)] = 0
-    return interpolation
-
-
-def _lowest(rows: sp.csr_array) -> np.ndarray:
-    return np.minimum(np.minimum.reduceat(rows.data, rows.indptr[:-1]), 0)
-
-
-def _aggregated(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
-    """The same for even weights: constants on small aggregates, smoothed by a step of Jacobi's."""
-    from pyamg.aggregation.aggregate import standard_aggregation
-
-    if block.shape[0] == 0:
-        return block
-    constants = sp.csr_array(standard_aggregation(block)[0], dtype=float)
-    # The eigenvalues of a graph Laplacian over its diagonal are below two.
-    steps = _DAMPING / block.diagonal()
-    smoother = sp.csr_array(
-        (-np.repeat(steps, np.diff(block.indptr)) * block.data, block.indices, block.indptr),
-        block.shape,
-    )
-    smoother.setdiag(1 - _DAMPING - steps * outside.sum(axis=1))
-    return triple_product(sp.eye_array(block.shape[0], format="csr"), smoother, constants)
 
 
 def _merging(matrix: PETSc.Mat) -> PETSc.Mat | None:
@@ -94,7 +47,7 @@ def _coarsen(matrix: PETSc.Mat, rough: bool = True) -> tuple[PETSc.Mat, PETSc.Ma
     block, outside = sparse.local_rows(matrix), sp.csr_array((last - first, matrix.size[1]))
     if comm.size > 1:
         block, outside = split_columns(block, first, last)
-    local = (_interpolation if rough else _aggregated)(block, outside)
+    local = (coarsening.classical if rough else coarsening.aggregated)(block, outside)
     start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
     if count > _SLOW * matrix.size[0] and (merging := _merging(matrix)):
         level = _coarsen(matrix.ptap(merging), rough)

@@ -1,43 +1,54 @@
 """A multigrid cycle for pressures whose finest level, the sub-grid, has no matrix."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.kernels import indices, relaxation
 from basix_qtilde.kernels.build import LANES
 from basix_qtilde.kernels.relaxation import Relaxation
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.solvers.shell import Operator
 
 
-def _neighbours(domain: Domain, r: int) -> tuple[np.ndarray, Halo]:
+def _neighbours(domain: Domain, r: int, faces: Layout) -> tuple[np.ndarray, Halo]:
     """As `Relaxation` takes them, and the exchange of its vector."""
-    n, comm, size = domain.n, domain.comm, r**domain.n
-    faces, (outer, inside) = domain.numbering.trimmed(n - 1, r), relaxation.surface(n, r)
+    comm, size, (outer, inside) = domain.comm, r**domain.n, relaxation.surface(domain.n, r)
     owned = -(-domain.count // LANES) * LANES * size
     ends = np.cumsum(comm.allgather(owned))
     start = ends[comm.rank] - owned
+
+    def own_numbers() -> Iterator[tuple[np.ndarray, SignedIndices, np.ndarray]]:
+        for cells in domain.chunks(len(outer)):
+            numbers = start + 1.0 + relaxation.places(cells, inside, size)
+            yield cells, faces.dofs[cells].take(outer, axis=1), numbers
+
     # Each side of a face adds one plus its number there, and so can find the other side's.
-    sums, dofs = faces.zeros(), faces.dofs.take(outer, axis=1)
-    own = start + 1.0 + relaxation.places(np.arange(domain.count), inside, size)
-    indices.add(sums, dofs, own, signed=False)
-    beyond = indices.gather(faces.halo.sum(sums), dofs, signed=False)
-    beyond -= own
-    beyond = beyond.astype(np.int64) - 1
-    away = (beyond < start) | (beyond >= start + owned)
-    ghosts, numbers = np.unique(np.append(beyond[away], -1), return_inverse=True)
-    beyond -= start
-    beyond[away], ghosts = owned + (numbers[:-1] - 1) % len(ghosts), ghosts[1:]
+    sums = faces.zeros()
+    for _, dofs, own in own_numbers():
+        indices.add(sums, dofs, own, signed=False)
+    faces.halo.sum(sums)
+    neighbours, far = np.empty((domain.count, len(outer)), np.int32), [np.array([-1])]
+    for cells, dofs, own in own_numbers():
+        beyond = (indices.gather(sums, dofs, signed=False) - own).astype(np.int64) - 1
+        away = (beyond < start) | (beyond >= start + owned)
+        far.append(beyond[away])
+        neighbours[cells] = np.where(away, -1, beyond - start)
+    ghosts, numbers = np.unique(np.concatenate(far), return_inverse=True)
+    neighbours[neighbours < 0], ghosts = owned + (numbers[1:] - 1) % len(ghosts), ghosts[1:]
     owners = np.searchsorted(ends, ghosts, side="right")
-    return beyond.astype(np.int32), Halo.create(comm, owned, ghosts, owners)
+    return neighbours, Halo.create(comm, owned, ghosts, owners)
 
 
 class SubCellCycle:
     """Gauss–Seidel on the two-point matrix, around a correction by one constant a cell.
 
     Args:
-        conductance: For each face of the sub-grid, as a local vector.
+        conductance: For each of the sub-grid's ``faces``, as a local vector.
         diagonal: What is added to that of the matrix.
         coarse: An approximate inverse on those constants.
     """
@@ -46,13 +57,14 @@ class SubCellCycle:
         self,
         domain: Domain,
         r: int,
+        faces: Layout,
         conductance: np.ndarray,
         diagonal: np.ndarray,
         coarse: Operator,
     ) -> None:
-        neighbours, self._halo = _neighbours(domain, r)
+        neighbours, self._halo = _neighbours(domain, r, faces)
         self._coarse, self._passes = coarse, max(r - 2, 2)
-        faces, sinks = domain.numbering.trimmed(domain.n - 1, r), diagonal.reshape(-1, r**domain.n)
+        sinks = diagonal.reshape(-1, r**domain.n)
         with together(domain.comm):
             self._fine = Relaxation(domain.n, r, neighbours, self._halo.size - self._halo.owned)
         for cells in domain.chunks(faces.dofs.shape[1]):

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
@@ -37,7 +38,7 @@ class TwoPointMatrix:
         ends = np.eye(r, r + 1) + np.eye(r, r + 1, 1)
         along = np.diff(nodes)[:, None] * ends * weights / 2
         average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1)).toarray()
-        self.faces = domain.numbering.trimmed(domain.n - 1, r)
+        self.faces = domain.numbering.trimmed(domain.n - 1, r, keep=False)
         diagonal, nodal = operator.inverse.diagonal, operator.inverse.layout.dofs
         self.conductance = self.faces.zeros()
         for cells in domain.chunks(nodal.shape[1], domain.batches.order):
@@ -67,9 +68,8 @@ class TwoPointMatrix:
 
     def assemble(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
         """The matrix times ``scale``, with this added to its diagonal."""
-        return _graph_laplacian(
-            self.operator.domain, self.operator.r, self.conductance, diagonal, scale
-        )
+        domain, r = self.operator.domain, self.operator.r
+        return _graph_laplacian(domain, r, self.faces, self.conductance, diagonal, scale)
 
     def cell_level(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
         """The same for the mesh's own cells."""
@@ -84,7 +84,7 @@ class TwoPointMatrix:
                 self.faces.gather_unsigned(self.conductance, part) @ sums.T
             )
         own = diagonal.reshape(-1, r**n).sum(axis=1)
-        return _graph_laplacian(domain, 1, facets.synchronise(conductance), own, scale)
+        return _graph_laplacian(domain, 1, facets, facets.synchronise(conductance), own, scale)
 
 
 def _from_cells(domain: Domain, r: int) -> PETSc.Mat:
@@ -97,10 +97,15 @@ def _from_cells(domain: Domain, r: int) -> PETSc.Mat:
 
 
 def _graph_laplacian(
-    domain: Domain, r: int, conductance: np.ndarray, diagonal: np.ndarray, scale: float
+    domain: Domain,
+    r: int,
+    faces: Layout,
+    conductance: np.ndarray,
+    diagonal: np.ndarray,
+    scale: float,
 ) -> PETSc.Mat:
     n, size = domain.n, r**domain.n
-    faces, halo = domain.numbering.trimmed(n - 1, r), domain.numbering.trimmed(n, r).halo
+    halo = domain.numbering.trimmed(n, r).halo
     incidence, sums = abs(reference.incidence(n, n - 1, r)), faces.zeros()
     for cells in domain.slices(size):
         numbers = halo.start + 1.0 + np.arange(size * cells.start, size * cells.stop)
@@ -134,7 +139,9 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
     if operator.r > 1 and not rough and not options.chosen("mg_", "pc_"):
         coarse = Cycle(network.cell_level(diagonal, system.scale), options, "cell_", rough=False)
         network.conductance *= system.scale
-        cycle = SubCellCycle(domain, operator.r, network.conductance, diagonal, coarse)
+        cycle = SubCellCycle(
+            domain, operator.r, network.faces, network.conductance, diagonal, coarse
+        )
         description = "Gauss–Seidel on the sub-grid, over smoothed aggregation on the cells"
         Shell(cycle, description).precondition(ksp.getPC())
         return
