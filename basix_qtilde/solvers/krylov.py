@@ -242,6 +242,7 @@ class LinearSolver:
             ksp.rtol = usual
         if rtol is None and error > max(100 * usual, 1e-11):
             warn_of_accuracy("The solution", error, usual)
+        u[self.system.operator.fixed] = 0  # S ignores these, so a caller could not correct them
         return Solved(size * u, None if sigma is None else size * sigma)
 
     def _try_methods(

@@ -199,7 +199,9 @@ def test_other_solvers_give_the_same_solution(k, options):
         arguments = (mesh, k, 2, wavy(2, k))
         expected = qt.HodgeLaplaceProblem(*arguments, essential=essential).solve()
         problem = qt.HodgeLaplaceProblem(*arguments, essential=essential, petsc_options=options)
-        assert plain.distance(problem.solve()[1], expected[1]) < 1e-7
+        _, u, harmonic = problem.solve()
+        assert plain.distance(u, expected[1]) < 1e-7
+        assert np.allclose(harmonic.x.array, expected[2].x.array, rtol=0, atol=1e-9)
         assert problem.solver.getPC().getType() == options.get(
             "pc_type", problem.solver.getPC().getType()
         )
