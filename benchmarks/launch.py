@@ -74,3 +74,9 @@ def fastest(route, budget=25, **arguments):
             return None
         results.append(result)
     return min(results, key=lambda result: result["seconds"])
+
+
+def in_turns(*jobs, rounds=4):
+    """The best launch of each (route, arguments). They alternate, so a slow minute hits all."""
+    runs = [[launch(route, **arguments) for route, arguments in jobs] for _ in range(rounds)]
+    return [min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True)]

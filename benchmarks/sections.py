@@ -6,7 +6,7 @@ import tempfile
 
 from benchmarks import releases
 from benchmarks.hard_problems import hard
-from benchmarks.launch import fastest, launch
+from benchmarks.launch import fastest, in_turns, launch
 from benchmarks.open_space import open_space
 from benchmarks.tables import table
 from benchmarks.user_forms_tables import forms
@@ -124,9 +124,12 @@ def mass(data):
 
 def spe10(data):
     path = str(next((data / "spe10").glob("spe_perm.dat*")))
+    peer, ours = in_turns(
+        ("stock.spe10", {"path": path}), ("ours.spe10", {"path": path, "r": 1}), rounds=3
+    )
     routes = {
-        "two-point matrix, PyAMG": fastest("stock.spe10", 20, path=path),
-        "ours, r = 1": fastest("ours.spe10", 25, path=path, r=1),
+        "two-point matrix, PyAMG": peer,
+        "ours, r = 1": ours,
         "ours, r = 1, two ranks, along y, in SI": launch(
             "ours.spe10", ranks=2, path=path, r=1, axis=1, si=True
         ),
@@ -150,10 +153,8 @@ def spe10(data):
 
 
 def _both_releases(route, first_only=None, **arguments):
-    """The best of two launches of each, in turns, so that a slow minute hits both."""
     earlier = {"package": releases.first(), **(first_only or {})}
-    runs = [launch(route, **arguments, **extra) for _ in range(2) for extra in ({}, earlier)]
-    return [min(runs[i::2], key=lambda run: run["seconds"]) for i in (0, 1)]
+    return in_turns((route, arguments), (route, arguments | earlier))
 
 
 def operator(data):
@@ -200,9 +201,11 @@ def gains(data):
 
 def scaling(data):
     sizes = ((23, 1), (50, 1), (50, 2))
-    small, large, shared = results = [
-        fastest("ours.darcy", ranks=ranks, r=2, cells=cells, errors=False) for cells, ranks in sizes
-    ]
+    *results, halves = in_turns(
+        *(("ours.darcy", {"ranks": n, "r": 2, "cells": c, "errors": False}) for c, n in sizes),
+        ("ours.halves", {"ranks": 2, "r": 2, "cells": 50}),
+    )
+    small, large, shared = results
     rows = [
         [
             f"{x['unknowns']:,}",
@@ -213,7 +216,6 @@ def scaling(data):
         ]
         for (_, ranks), x in zip(sizes, results, strict=True)
     ]
-    halves = fastest("ours.halves", ranks=2, r=2, cells=50)
     gain, best = (large["seconds"] / x["seconds"] for x in (shared, halves))
     per_unknown = (large["bytes"] - small["bytes"]) / (large["unknowns"] - small["unknowns"])
     return (

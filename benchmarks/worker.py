@@ -1,5 +1,6 @@
 """The side of a measurement that runs in its own process, and so has its own peak memory."""
 
+import gc
 import json
 import math
 import os
@@ -14,10 +15,15 @@ TOLERANCE = 1e-8
 class Stopwatch:
     """Times a block, and notes the peak memory at its end; over all ranks, if given some."""
 
+    _running = 0
+
     def __init__(self, comm=None):
         self._comm = comm
 
     def __enter__(self):
+        if not Stopwatch._running:  # or the garbage of imports and warm-ups is charged to any block
+            gc.collect()
+        Stopwatch._running += 1
         if self._comm:
             self._comm.barrier()
         signal.alarm(int(os.environ.get("BENCH_LIMIT", 0)))  # ends the process
@@ -28,6 +34,7 @@ class Stopwatch:
         if self._comm:
             self._comm.barrier()
         signal.alarm(0)
+        Stopwatch._running -= 1
         seconds = time.perf_counter() - self._start
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
         self.result = {
