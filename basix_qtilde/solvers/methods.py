@@ -152,7 +152,12 @@ def _multipoint(parts: SolverParts, guided: bool) -> None:
         else ([matrix], [])
     )
     scalar_multigrid.configure(
-        ksp.getPC(), options, *levels, rough=True, symmetric=operator.laplacian.symmetric
+        ksp.getPC(),
+        options,
+        *levels,
+        rough=True,
+        symmetric=operator.laplacian.symmetric,
+        signed=True,
     )
 
 

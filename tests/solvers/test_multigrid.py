@@ -13,6 +13,7 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers.preconditioners import scalar_multigrid
 from basix_qtilde.solvers.preconditioners.sub_cell_cycle import SubCellCycle
 from basix_qtilde.solvers.preconditioners.two_point import TwoPointMatrix
+from benchmarks import families
 from meshes import scrambled_mesh, smooth
 
 COMM = MPI.COMM_WORLD
@@ -99,3 +100,14 @@ def test_the_smoother_stays_symmetric_under_options_on_any_ranks(r, options):
     problem.solve()
     assert problem.solver.getPC().getType() == ("mg" if options or r == 1 else "python")
     assert problem.iterations <= 40
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The mesh is rough")
+@pytest.mark.parametrize("cells", [12, 18, 24])
+def test_strong_couplings_between_ranks_do_not_break_the_smoother(cells):
+    """On skewed cells they outweigh the diagonal, and plain Gauss–Seidel on each rank diverges."""
+    problem = families.darcy(families.box(COMM, [cells] * 3), 1, shape="Kershaw")()
+    problem.solve()
+    assert problem.solver.getPC().getName() == "multipoint_multigrid"
+    assert problem.iterations <= 32

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from basix_qtilde.kernels.sparse_rows import split_columns, triple_product
 from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.collective import geometric_mean
+from basix_qtilde.parallel.collective import anywhere, geometric_mean
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import coarsening
@@ -137,6 +137,26 @@ def _default_smoothers(options: Options, prefix: str, counts: dict[int, int], ro
             options.default(stem + half, pc_sor_omega=_OVERRELAXATION)
 
 
+def _guard_smoothers(pc: PETSc.PC, options: Options, prefix: str) -> None:
+    """Raise the smoothers' diagonal in the rows where couplings to other ranks outweigh it.
+
+    Those couplings lag by a sweep, which could then diverge. A graph Laplacian has no such row.
+    """
+    for level in range(1, pc.getMGLevels()):
+        smoother = pc.getMGSmoother(level)
+        matrix = smoother.getOperators()[0]
+        outside = split_columns(sparse.local_rows(matrix), *matrix.getOwnershipRange())[1]
+        lagging, diagonal = abs(outside).sum(axis=1), matrix.getDiagonal()
+        if anywhere(options.comm, lagging > 1.01 * diagonal.array):
+            diagonal.array += np.maximum(1.2 * lagging - diagonal.array, 0) / 2
+            raised = matrix.copy()
+            raised.setDiagonal(diagonal)
+            smoother.setOperators(matrix, raised)
+            # At a scale of one, PETSc takes a short cut that has the raised matrix in the residual.
+            for half in "", "up_":
+                options.default(f"{prefix}mg_levels_{level}_{half}", ksp_richardson_scale=1 - 1e-9)
+
+
 def configure(
     pc: PETSc.PC,
     options: Options,
@@ -146,6 +166,7 @@ def configure(
     sweeps: int = 1,
     symmetric: bool = True,
     prefix: str = "",
+    signed: bool = False,
 ) -> None:
     """Continue these first levels down to a direct solve.
 
@@ -153,6 +174,7 @@ def configure(
         rough: Whether the weights jump, or differ much between directions.
         sweeps: Of Gauss–Seidel on the finest level, before and after the coarse correction.
         prefix: That of the PC, after the options' own.
+        signed: Whether couplings may have either sign, as they do not in a graph Laplacian.
     """
     comm = matrices[0].comm
     given = len(interpolations)
@@ -168,13 +190,16 @@ def configure(
         counts = dict.fromkeys(range(1, 1 + len(interpolations) - given), 1 if rough else 2)
         counts[len(interpolations)] = max(sweeps, counts.get(len(interpolations), 1))
         _default_smoothers(options, prefix, counts, rough)
+        if signed and comm.size > 1:
+            _guard_smoothers(pc, options, prefix)
         prefix += "mg_coarse_"
     if matrices[-1].size[0] <= (_COARSEST if by_gamg else _LARGEST_FACTORED):
         direct.factor_on_each_rank(options, prefix, matrices[-1].size[0], symmetric)
     else:
         matrices[-1].setOption(PETSc.Mat.Option.SPD, symmetric)
         options.default(prefix, pc_type="gamg")
-        options.default(f"{prefix}mg_levels_", **_SOR)
+        if not signed:  # else its own polynomial smoother is the safe one
+            options.default(f"{prefix}mg_levels_", **_SOR)
 
 
 class Cycle:
@@ -201,7 +226,7 @@ class Cycle:
         self._pc.setOptionsPrefix(options.prefix + prefix)
         self._pc.setOperators(matrix)
         levels = guided_levels(matrix, guide) if guide else ([matrix], [])
-        configure(self._pc, options, *levels, rough, prefix=prefix)
+        configure(self._pc, options, *levels, rough, prefix=prefix, signed=rough)
         self._pc.setFromOptions()
         self._pc.setUp()
 
