@@ -14,7 +14,7 @@ _DAMPING = 2 / 3
 
 
 def classical(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:
-    """Ruge and Stüben's, by PyAMG's compiled loops. Its wrappers copy the matrix five times."""
+    """Ruge and Stüben's, by PyAMG's compiled loops. Its wrappers cost as much again."""
     from pyamg import amg_core
 
     if (size := block.shape[0]) == 0:
