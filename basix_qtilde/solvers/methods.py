@@ -90,18 +90,14 @@ def _for_pressures(operator: Condensed, difficulty: Difficulty) -> list[Method]:
         if difficulty.contrast > 1e3 or (operator.domain.n == 2 and difficulty.stretch < 30):
             others.reverse()
     else:
+        factors: list[IncompleteFactor] = []
+        alone, joined = (
+            functools.partial(_incomplete, with_two_point=both, factors=factors)
+            for both in (False, True)
+        )
         others = [
-            Method(
-                "incomplete_factor",
-                functools.partial(_incomplete, with_two_point=False),
-                100,
-                "fgmres",
-            ),
-            Method(
-                "incomplete_factor_and_two_point_multigrid",
-                functools.partial(_incomplete, with_two_point=True),
-                ksp_type="fgmres",
-            ),
+            Method("incomplete_factor", alone, 100, "fgmres"),
+            Method("incomplete_factor_and_two_point_multigrid", joined, ksp_type="fgmres"),
         ]
     plan = [first] * (difficulty.skew < 30) + others
     return [*plan[:-1], plan[-1]._replace(patience=400)]
@@ -161,12 +157,18 @@ def _multipoint(parts: SolverParts, guided: bool) -> None:
     )
 
 
-def _incomplete(parts: SolverParts, with_two_point: bool) -> None:
-    """For k = n and r > 1. Thin cells and jumps need the two-point matrix as well."""
+def _incomplete(parts: SolverParts, with_two_point: bool, factors: list[IncompleteFactor]) -> None:
+    """For k = n and r > 1. Thin cells and jumps need the two-point matrix as well.
+
+    Args:
+        factors: Holds the factor once it is made, for the next method on the same system.
+    """
     ksp, options, system, _, _ = parts
     operator, ties, scale = system.operator, system.ties(), system.scale
     sinks = np.maximum(operator.apply(np.ones(len(ties))), 0) + ties
-    factor, coarse = IncompleteFactor(system), ContinuousPressures(operator, sinks, options)
+    if not factors:
+        factors.append(IncompleteFactor(system))
+    factor, coarse = factors[0], ContinuousPressures(operator, sinks, options)
     cycle = Cycle(_two_point_matrix(system), options, "two_point_") if with_two_point else None
 
     def precondition(load: np.ndarray) -> np.ndarray:

@@ -7,6 +7,17 @@ from basix_qtilde.parallel.collective import total
 from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence
 from basix_qtilde.solvers.progress import Progress
 
+_LOOSEST = 1e-4  # tolerance of a correction, whose size must still tell the error
+
+
+def _solve_to(rtol: float, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+    usual = ksp.rtol
+    ksp.rtol = max(rtol, usual)
+    try:
+        ksp.solve(rhs, x)
+    finally:
+        ksp.rtol = usual
+
 
 def _solve_from(guess: np.ndarray, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
     x.array_w[:], usual = guess, ksp.getInitialGuessNonzero()
@@ -43,7 +54,9 @@ def refined_solve(
 
     for step in range(11):
         rhs.array_w[:], x.array_w[:], before = residual, 0, progress.iterations
-        if step or untested or guess is None:
+        if step and not untested:
+            _solve_to(min(10 * ksp.rtol * norm(load) / norm(residual), _LOOSEST), ksp, rhs, x)
+        elif untested or guess is None:
             ksp.solve(rhs, x)
         else:
             _solve_from(guess, ksp, rhs, x)

@@ -16,6 +16,8 @@ from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
+_SWEEPS = (3, 3)  # on the vertices, where they cost little beside a product with S
+
 
 def _conductivity(operator: Condensed) -> Metric:
     """K on gradients, as the inverse of each cell's mean resistance."""
@@ -66,7 +68,7 @@ class ContinuousPressures:
         if n == 3:  # where coarsening the matrix itself costs more than it saves
             guide = vertices.sheet_matrix(edges.cell_diagonals(metric, line.lobatto(1)), None)
             guide.setDiagonal(lumped, PETSc.InsertMode.ADD_VALUES)
-        self._cycle = Cycle(matrix, options, "vertex_", guide)
+        self._cycle = Cycle(matrix, options, "vertex_", guide, sweeps=_SWEEPS, signed=True)
 
     def _restrict(self, load: np.ndarray) -> np.ndarray:
         at_corners = load.reshape(-1, len(self._inclusion)) @ self._inclusion

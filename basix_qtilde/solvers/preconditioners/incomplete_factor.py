@@ -18,9 +18,9 @@ from basix_qtilde.solvers.difficulty import sample_of
 from basix_qtilde.solvers.system import System
 
 # By dimension. Fill and overlap cost little in 2D, and let the shift be smaller.
-_OVERLAP = {2: 20, 3: 4}  # layers of cells: with fewer, the iterations grow with the ranks
+_OVERLAP = {2: 40, 3: 4}  # layers of cells: with fewer, the iterations grow with the ranks
 _SHIFT = {2: 1e-4, 3: 0.003}  # the first share of the diagonal blocks that is added to them
-_FILL = {2: 3, 3: 0}  # times that the pattern takes in the fill of its own product
+_FILL = {2: 4, 3: 0}  # times that the pattern takes in the fill of its own product
 
 _LARGEST_GROWTH = 3  # of a vector under S and the factor's inverse
 

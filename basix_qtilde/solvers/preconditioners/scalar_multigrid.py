@@ -163,7 +163,7 @@ def configure(
     matrices: list[PETSc.Mat],
     interpolations: list[PETSc.Mat],
     rough: bool,
-    sweeps: int = 1,
+    sweeps: tuple[int, int] = (1, 1),
     symmetric: bool = True,
     prefix: str = "",
     signed: bool = False,
@@ -172,7 +172,8 @@ def configure(
 
     Args:
         rough: Whether the weights jump, or differ much between directions.
-        sweeps: Of Gauss–Seidel on the finest level, before and after the coarse correction.
+        sweeps: The least of Gauss–Seidel before and after the coarse correction: on the finest
+            level, and on the others.
         prefix: That of the PC, after the options' own.
         signed: Whether couplings may have either sign, as they do not in a graph Laplacian.
     """
@@ -184,11 +185,13 @@ def configure(
             break
         matrices, interpolations = [*matrices, level[0]], [*interpolations, level[1]]
     options.default(prefix, pc_use_amat=False)
-    if interpolations:
+    if top := len(interpolations):
         set_levels(pc, matrices, interpolations)
         # Aggregates coarsen fast, so their levels need two sweeps.
-        counts = dict.fromkeys(range(1, 1 + len(interpolations) - given), 1 if rough else 2)
-        counts[len(interpolations)] = max(sweeps, counts.get(len(interpolations), 1))
+        counts = {
+            level: max(sweeps[level < top], 1 if rough or level > top - given else 2)
+            for level in range(1, top + 1)
+        }
         _default_smoothers(options, prefix, counts, rough)
         if signed and comm.size > 1:
             _guard_smoothers(pc, options, prefix)
@@ -208,7 +211,7 @@ class Cycle:
     Args:
         matrix: It is scaled in place, since PETSc's factorisations have absolute thresholds.
         guide: For `guided_levels`.
-        rough: As in `configure`.
+        rough, sweeps, signed: As in `configure`.
     """
 
     def __init__(
@@ -218,6 +221,8 @@ class Cycle:
         prefix: str,
         guide: PETSc.Mat | None = None,
         rough: bool = True,
+        sweeps: tuple[int, int] = (1, 1),
+        signed: bool = False,
     ) -> None:
         self._vectors, diagonal = matrix.createVecs(), matrix.getDiagonal().array
         self._scale = 1 / geometric_mean(options.comm, diagonal[diagonal > 0])
@@ -226,7 +231,7 @@ class Cycle:
         self._pc.setOptionsPrefix(options.prefix + prefix)
         self._pc.setOperators(matrix)
         levels = guided_levels(matrix, guide) if guide else ([matrix], [])
-        configure(self._pc, options, *levels, rough, prefix=prefix, signed=rough)
+        configure(self._pc, options, *levels, rough, sweeps, prefix=prefix, signed=signed)
         self._pc.setFromOptions()
         self._pc.setUp()
 

@@ -153,5 +153,5 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
         interpolations.append(_from_cells(domain, operator.r))
     del network
     scalar_multigrid.configure(
-        ksp.getPC(), options, matrices, interpolations, rough, 1 if rough else operator.r
+        ksp.getPC(), options, matrices, interpolations, rough, (1 if rough else operator.r, 1)
     )
