@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
+from ufl.mathfunctions import MathFunction
 
 from basix_qtilde.coefficients.values import (
     Accepted,
@@ -22,7 +23,8 @@ from basix_qtilde.coefficients.values import (
 )
 from basix_qtilde.domain.maps import Side
 from basix_qtilde.domain.mesh import Grid
-from basix_qtilde.kernels import build
+from basix_qtilde.kernels import build, vector_math
+from basix_qtilde.parallel.collective import anywhere
 
 # From cells, and which of the prepared grids, to values of shape (cells, points or 1, *shape).
 Sampler = Callable[[np.ndarray, int], np.ndarray]
@@ -57,10 +59,14 @@ def compile_expression(
     value: Expr, points: np.ndarray, mesh: Mesh, dtype: Any = np.float64
 ) -> fem.Expression:
     """An Expression at exactly these reference points. Collective, and its evaluation is not."""
+    compiler, scalar = None, anywhere(mesh.comm, not vector_math.is_available())
+    if extract_type(value, MathFunction) and not scalar:
+        users = jit.get_options().get("cffi_extra_compile_args", [])  # which have the last word
+        compiler = {"cffi_extra_compile_args": [*vector_math.flags(), *users]}
     # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.
     with np.printoptions(threshold=sys.maxsize, precision=17), build.default_compiler():
         exact = {"table_rtol": 1e-14, "table_atol": 1e-14}
-        expression = fem.Expression(value, points, mesh.comm, exact, dtype=dtype)
+        expression = fem.Expression(value, points, mesh.comm, exact, compiler, dtype=dtype)
     spaces = [function.function_space for function in extract_type(value, ufl.Coefficient)]
     if any(space.element.needs_dof_transformations for space in spaces):
         mesh.topology.create_entity_permutations()

@@ -91,7 +91,7 @@ def load(name: str, header: str = "") -> Library:
     source = "\n".join([header, _text("vector.h"), _text(name)])
     command = [*(shlex.split(os.environ.get("CC", "")) or ["cc"]), *_FLAGS]
     # The code is tuned to the processor, and the nodes of a cluster may share a home directory.
-    digest = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]
+    digest = hashlib.sha256(repr((source, command, processor())).encode()).hexdigest()[:24]
     for directory in _cache_directories():
         target = directory / f"{Path(name).stem}-{digest}.so"
         try:
@@ -131,7 +131,8 @@ def _cache_directories() -> Iterator[Path]:
 
 
 @functools.cache
-def _processor() -> str:
+def processor() -> str:
+    """Its features, or at least its name."""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
