@@ -7,6 +7,13 @@
 #include "schedule.h"
 #include "transfer.h"
 
+/* The compiler cannot see the zero, or it would use a string instruction that is slow to start. */
+INLINE void fill_zero(int count, vec *x) {
+  static volatile const vec ZERO = {0};
+  vec zero = ZERO;
+  _Pragma("GCC unroll 4") for (int i = 0; i < count; i++) x[i] = zero;
+}
+
 /* A one-dimensional operator. With no entries it is the identity. */
 typedef struct {
   const double *entries;
@@ -136,7 +143,7 @@ static void nodal_derivative(const int32_t *nodal_dofs, i64 batch, const double 
   tensor(mask, FACTOR(TRUNCATION, R, R + 1), IDENTITY, nodal + c * NODES, lower + c * LOWER_SIZE);
   EACH_LOWER(X)
 #undef X
-  memset(out, 0, sizeof(vec) * DOFS);
+  fill_zero(DOFS, out);
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 0, lower + from * LOWER_SIZE, out + to * FORM_SIZE);
   EACH_LOWER_TERM(X)
@@ -146,7 +153,8 @@ static void nodal_derivative(const int32_t *nodal_dofs, i64 batch, const double 
 /* sigma += its transpose of `form` */
 static void add_adjoint(const int32_t *nodal_dofs, i64 batch, vec *restrict form,
                         double *sigma) {
-  vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE] = {0};
+  vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE];
+  fill_zero(LOWER_COMPONENTS * LOWER_SIZE, lower);
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 1, lower + from * LOWER_SIZE, form + to * FORM_SIZE);
   EACH_LOWER_TERM(X)
@@ -204,7 +212,8 @@ static void balance_batch(i64 batch, TERMS) {
   if (w_c || reaction) gather(DOFS, dofs, batch, u, form);
 #if K < N
   if (w_c) {
-    vec du[UPPER_COMPONENTS * UPPER_SIZE] = {0}, weighted[UPPER_COMPONENTS * UPPER_SIZE];
+    vec du[UPPER_COMPONENTS * UPPER_SIZE], weighted[UPPER_COMPONENTS * UPPER_SIZE];
+    fill_zero(UPPER_COMPONENTS * UPPER_SIZE, du);
 #define X(from, mask, axis, to, sign)                                                            \
   difference(mask, axis, sign, 0, form + from * FORM_SIZE, du + to * UPPER_SIZE);
     EACH_FORM_TERM(X)
