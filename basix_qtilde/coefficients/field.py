@@ -108,6 +108,12 @@ class Field:
             return [(self, self._given, None)]
         return [(part, part._given, self._part_of == i) for i, part in enumerate(self._parts)]
 
+    @property
+    def vanishes(self) -> bool:
+        """Whether it was given as numbers, which are zero."""
+        plain = not self._parts and isinstance(self._value, np.ndarray)
+        return plain and not np.any(self._value != self._offset)
+
     def minus(self, offset: float) -> "Field":
         """This field less a number, which is taken off before any sum can lose digits to it."""
         shifted = copy.copy(self)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.kernels.signed_indices import SignedIndices
-from basix_qtilde.parallel.sparse import from_triplets, to_petsc
+from basix_qtilde.parallel.sparse import placed, to_petsc
 
 
 def cell_triplets(
@@ -33,8 +33,10 @@ def conforming(rows: Layout, columns: Layout, matrix: sp.csr_array) -> PETSc.Mat
     cells, dofs = np.divmod(holder[held], rows.dofs.shape[1])
     part = sp.csr_array(matrix[dofs] if len(dofs) else (0, matrix.shape[1]))
     lengths = np.diff(part.indptr)
-    entries = columns.dofs[np.repeat(cells, lengths), part.indices]
+    places = np.repeat(columns.dofs.shape[1] * cells, lengths) + part.indices
+    entries = columns.dofs.reshape(-1).take(places, axis=0)
     weights = np.repeat(rows.dofs[cells, dofs].signs * rows.share[held], lengths)
-    triplet = (part.data * weights * entries.signs, np.repeat(held, lengths), entries.indices)
-    shape = (rows.halo.size, columns.halo.size)
-    return to_petsc(from_triplets([triplet], shape), rows.halo, columns.halo)
+    values = (part.data * weights * entries.signs, entries.indices, part.indptr)
+    local = placed(sp.csr_array(values, (len(held), columns.halo.size)), held, rows.halo.size)
+    local.sum_duplicates()
+    return to_petsc(local, rows.halo, columns.halo)

@@ -19,7 +19,7 @@ class Layout:
     """A signed map from the DOFs of the owned cells to a local vector.
 
     Args:
-        dofs: The map, or a function that makes it on one rank alone. That allows `release`.
+        dofs: The map, or a function that makes it anew on one rank alone. That allows `release`.
     """
 
     def __init__(self, halo: Halo, dofs: SignedIndices | Callable[[], SignedIndices]) -> None:
@@ -34,6 +34,10 @@ class Layout:
         """Free the map if it can be made again, and keep what `synchronise` needs. Collective."""
         if self.halo.comm.size > 1:
             _ = self._border_shares
+        self.forget()
+
+    def forget(self) -> None:
+        """The same, on one rank alone, but a later `synchronise` may have to make the map again."""
         vars(self).pop("dofs", None)
 
     def zeros(self) -> np.ndarray:
@@ -46,7 +50,19 @@ class Layout:
         halo = old.renumbered(positions)
         if old.size > old.owned:
             positions = np.append(positions, np.arange(old.owned, old.size, dtype=np.int32))
-        return Layout(halo, indices.renumbered(self.dofs, positions)), positions
+        return self.moved(halo, positions), positions
+
+    def moved(self, halo: Halo, positions: np.ndarray) -> "Layout":
+        """For vectors with this halo, in which the local entries lie at these positions.
+
+        Collective. A map that can be made again is released, and its memory taken over.
+        """
+        if not callable(source := self._source):
+            return Layout(halo, indices.renumber(SignedIndices(source.packed.copy()), positions))
+        moved, dofs = Layout(halo, lambda: indices.renumber(source(), positions)), self.dofs
+        self.release()
+        moved.dofs = indices.renumber(dofs, positions)
+        return moved
 
     def gather(self, x: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
         """Each cell's own view of x; shape (cells, DOFs)."""
@@ -113,8 +129,8 @@ class Mean:
 
     def add(self, cells: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         dofs = self._layout.dofs[cells[:, None], columns]
-        np.add.at(self._sum, dofs.indices.ravel(), (values * dofs.signs).ravel())
-        np.add.at(self._count, dofs.indices.ravel(), 1.0)
+        indices.add(self._sum, dofs, values)
+        indices.add(self._count, dofs, np.ones(1), signed=False)
 
     def result(self) -> np.ndarray:
         halo = self._layout.halo

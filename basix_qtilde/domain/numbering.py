@@ -14,6 +14,7 @@ from basix_qtilde.kernels import indices
 from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.reference import Axes, components, dof_table
 from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.parallel.halo import Halo
 
 
@@ -72,6 +73,7 @@ class Numbering:
         self._comm, self._topology, self._n = mesh.comm, mesh.topology, mesh.topology.dim
         self._count = self._topology.index_map(self._n).size_local
         self._trimmed: dict[tuple[int, int], Layout] = {}
+        self.has_chains = True
 
     def entities(self, d: int) -> np.ndarray:
         """The entities of dimension d of each owned cell; shape (cells, entities)."""
@@ -88,8 +90,15 @@ class Numbering:
     @functools.cached_property
     def batches(self) -> Batches:
         """Not collective, once the facets exist."""
+        if not self.has_chains:
+            return Batches.plain(self._count)
         facets = self.entities(self._n - 1)  # Basix lists the low sides backwards, then the high
         return Batches.along_chains(facets[:, self._n - 1 :: -1], facets[:, self._n :])
+
+    def forgo_chains(self) -> None:
+        """Take the cells in their own order, which suits a set-up best, unless it is too late."""
+        if not anywhere(self._comm, "batches" in vars(self)):
+            self.has_chains = False
 
     def _cell_dofs(
         self,
@@ -147,14 +156,17 @@ class Numbering:
             keep: Whether later calls are to share it. They get the same numbers in any case.
         """
         if (layout := self._trimmed.get((k, r))) is None:
-            layout = self._number_trimmed(k, r)
+            layout = self.by_entity(k, r)
             if r > 1 and k < self._n:
                 layout = layout.in_runs(self.batches)[0]
             if keep or r == 1:
                 self._trimmed[k, r] = layout
         return layout
 
-    def _number_trimmed(self, k: int, r: int) -> Layout:
+    def by_entity(self, k: int, r: int) -> Layout:
+        """The same faces in the topology's order, which costs less but slows the cell kernels."""
+        if r == 1 and (k, r) in self._trimmed:
+            return self._trimmed[k, r]
         widths = {
             d: width
             for d in range(k, self._n + 1)

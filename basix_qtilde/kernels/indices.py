@@ -24,11 +24,11 @@ def spread(dofs: SignedIndices, nodes: SignedIndices, size: int) -> np.ndarray:
     return out
 
 
-def renumbered(dofs: SignedIndices, positions: np.ndarray) -> SignedIndices:
-    """The same signs, on ``positions[indices]``."""
-    out = np.empty(dofs.shape, np.int32)
-    call("renumber", out.size, narrow(dofs.packed), narrow(positions), out)
-    return SignedIndices(out)
+def renumber(dofs: SignedIndices, positions: np.ndarray) -> SignedIndices:
+    """The same signs, on ``positions[indices]``. This may overwrite ``dofs``."""
+    packed = narrow(dofs.packed)
+    call("renumber", packed.size, packed, narrow(positions))
+    return SignedIndices(packed)
 
 
 def add(x: np.ndarray, dofs: SignedIndices, values: np.ndarray, signed: bool = True) -> None:

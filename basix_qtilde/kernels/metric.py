@@ -78,6 +78,11 @@ class Metric:
         matrices[:, :, *self._triangle] = matrices[:, :, *self._triangle[::-1]] = packed
         return matrices * np.eye(self._m) if self.kind == _DIAGONAL else matrices
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether this rank's cells each have one diagonal matrix."""
+        return self.kind == _DIAGONAL
+
     def diagonals(self) -> np.ndarray:
         """Those of all cells; shape (cells, points or 1, m)."""
         entries = self.values[:, :, np.flatnonzero(self._triangle[0] == self._triangle[1])]

@@ -67,12 +67,12 @@ class Relaxation:
             neighbours < self.owned + ghosts,
         )
 
-    def weigh(self, cells: np.ndarray, conductance: np.ndarray, sinks: np.ndarray) -> None:
-        """Set A on some cells, from values on their faces and sub-cells. Then call `finish`."""
-        self._weights[cells // LANES, : self._faces, cells % LANES] = conductance
-        self._weights[cells // LANES, self._faces : -self._size, cells % LANES] = sinks
-
-    def finish(self) -> None:
+    def weigh(self, conductance: np.ndarray, sinks: np.ndarray) -> None:
+        """Set A, once, from values on each cell's faces and sub-cells."""
+        for lane in range(LANES):
+            weights = self._weights[: len(sinks[lane::LANES]), :, lane]
+            weights[:, : self._faces] = conductance[lane::LANES]
+            weights[:, self._faces : -self._size] = sinks[lane::LANES]
         self._call("find_steps", self._graph[0], self._simultaneous, _RELAXATION, self._weights)
         del self._simultaneous
 

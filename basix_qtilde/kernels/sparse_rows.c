@@ -11,6 +11,7 @@ INLINE void insert(int32_t *columns, double *values, int count, int32_t column, 
 }
 
 /* A row for each of the `size` sub-cells of each cell, whose faces are dofs[cell][around[i][:]].
+   The conductances are laid out like dofs.
 
    sums[face] is the sum of one plus the number of each sub-cell at it, so each can subtract its
    own. The first row is number `first`. Returns the count of entries. */
@@ -19,14 +20,14 @@ i64 two_point_rows(i64 cells, i64 size, i64 sides, i64 width, const int32_t *dof
                    const double *diagonal, double scale, int32_t *ends, int32_t *columns,
                    double *values) {
   i64 row = 0, start = 0;
-  for (i64 cell = 0; cell < cells; cell++, dofs += width)
+  for (i64 cell = 0; cell < cells; cell++, dofs += width, conductance += width)
     for (int i = 0; i < size; i++, row++) {
       int count = 0;
       double total = diagonal[row];
       for (int side = 0; side < sides; side++) {
         int32_t face = dofs[around[i * sides + side]] >> 1;
         i64 other = (i64)sums[face] - (first + row) - 2;
-        double weight = scale * conductance[face];
+        double weight = scale * conductance[around[i * sides + side]];
         total += weight;
         if (other >= 0) insert(columns + start, values + start, count++, other, -weight);
       }
@@ -123,4 +124,27 @@ i64 split_columns(i64 rows, const int32_t *ends, i64 wide, const void *columns, 
       else own_columns[own] = COLUMN - first, own_values[own++] = values[e];
     }
   return far;
+}
+
+/* Join each row to its strongest neighbour that is still alone. That coupling must reach `share` of
+   the row's own lowest entry, and half that share of the neighbour's. `lowest` holds those outside
+   the matrix on entry, and `pair` is -1. Returns the count of pairs and of rows left alone. */
+i64 match(i64 rows, const int32_t *ends, const int32_t *columns, const double *values, double share,
+          double *lowest, int32_t *pair) {
+  for (i64 row = 0; row < rows; row++)
+    for (int e = ends[row]; e < ends[row + 1]; e++)
+      lowest[row] = values[e] < lowest[row] ? values[e] : lowest[row];
+  int32_t count = 0;
+  for (i64 row = 0; row < rows; row++) {
+    if (pair[row] >= 0) continue;
+    int32_t best = row;
+    double strongest = share * lowest[row];
+    for (int e = ends[row]; e < ends[row + 1]; e++) {
+      int32_t column = columns[e];
+      if (values[e] < strongest && pair[column] < 0 && values[e] < share / 2 * lowest[column])
+        best = column, strongest = values[e];
+    }
+    pair[row] = pair[best] = count++;
+  }
+  return count;
 }

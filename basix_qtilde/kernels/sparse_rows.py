@@ -21,7 +21,7 @@ def two_point_rows(
     """These rows of a graph Laplacian of sub-cells, times ``scale``, plus a diagonal.
 
     Args:
-        faces: Those of each cell's sub-grid.
+        faces, conductance: Those of each cell's sub-grid, and their weights.
         around: Which of a cell's faces bound each of its sub-cells.
         sums: For each face, the sum of one plus the number of each sub-cell at it.
     """
@@ -47,6 +47,19 @@ def strong_couplings(matrix: sp.csr_array, share: float) -> sp.csr_array:
     for array in columns, values:
         array.resize(count, refcheck=False)
     return sp.csr_array((values, columns, ends), matrix.shape)
+
+
+def pairs(matrix: sp.csr_array, share: float, lowest: np.ndarray) -> sp.csr_array:
+    """The interpolation of constants on strongly coupled pairs of rows, and on the rows left over.
+
+    Args:
+        lowest: Each row's most negative coupling outside the matrix, or zero.
+    """
+    rows = matrix.shape[0]
+    source = rows, narrow(matrix.indptr), narrow(matrix.indices), matrix.data, float(share)
+    pair = np.full(rows, -1, np.int32)
+    count = build.load("sparse_rows.c").call("match", *source, lowest.copy(), pair)
+    return sp.csr_array((np.ones(rows), pair, np.arange(rows + 1, dtype=np.int32)), (rows, count))
 
 
 def triple_product(left: sp.csr_array, middle: sp.csr_array, right: sp.csr_array) -> sp.csr_array:

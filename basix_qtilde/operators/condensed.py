@@ -65,7 +65,7 @@ class Condensed:
             self.c = self._metric(laplacian.c, self.k + 1)
         fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
         self.fixed = np.flatnonzero(fixed[: self.halo.owned])
-        self._u, self._y = self.space.layout.zeros(), self.space.layout.zeros()
+        self._y, self._is_compacted = self.space.layout.zeros(), like is not None
 
     def _shares_kernels_with(self, other: "Condensed") -> bool:
         return (
@@ -100,6 +100,10 @@ class Condensed:
         return self.kernels.schedule(self.inverse.blocks.pattern, self.inverse.layout.halo.border)
 
     @functools.cached_property
+    def _u(self) -> np.ndarray:
+        return self.space.layout.zeros()
+
+    @functools.cached_property
     def work(self) -> np.ndarray:
         """A local σ that each product overwrites, until `release` leaves it to its holders."""
         return self.inverse.layout.zeros()
@@ -109,6 +113,16 @@ class Condensed:
         vars(self).pop("work", None)
         if self.inverse_mass:
             self.inverse_mass.release()
+
+    def compact(self) -> None:
+        """Free the index map of σ, of which the products have their own form.
+
+        That happens once: whatever needs the map again would do so after each solve.
+        """
+        if not self._is_compacted:
+            _ = self.kernels
+            self.inverse.layout.forget()
+        self._is_compacted = True
 
     @property
     def inverse(self) -> InverseMass:
@@ -146,8 +160,9 @@ class Condensed:
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """S x. The result is overwritten by the next call."""
-        if self.space.is_pressure and not np.may_share_memory(x, self._y):
-            u = np.ascontiguousarray(x, float)  # it has no ghosts and no fixed DOFs
+        is_local = self.space.is_pressure or (self.comm.size == 1 and not len(self.fixed))
+        if is_local and not np.may_share_memory(x, self._y):
+            u = np.ascontiguousarray(x, float)
         else:
             self._u[: self.halo.owned] = x
             self._u[self.fixed] = 0
@@ -199,7 +214,7 @@ class Condensed:
             yield diagonal[:owned]
         if self.c:
             diagonal, incidence = space.layout.zeros(), abs(reference.incidence(n, k, r))
-            entries = self.du_space().cell_diagonals(self.c, self.rule) @ incidence
+            entries = self.du_space().cell_diagonals(self.c, self.rule) @ incidence.toarray()
             space.layout.add_unsigned(diagonal, slice(None), entries)
             yield self.halo.reverse(diagonal)[:owned]
         if self.reaction:
@@ -228,6 +243,7 @@ class Condensed:
             terms.append(space.mass_matrix(self.reaction, self.rule))
         if shift:
             terms.append(shift * space.mass_matrix(self.b, self.rule))
+        # Not SciPy's sum, which drops zeros: PETSc's orderings hang on an unsymmetric pattern.
         matrix = sparse.diagonal_matrix(np.zeros(self.halo.owned), self.halo)
         for term in terms:
             matrix.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

@@ -8,11 +8,20 @@ from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import trace_mask
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
+from basix_qtilde.kernels.metric import is_diagonal
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel.collective import anywhere, largest, together
 from basix_qtilde.spaces.nodal import NodalSpace
+
+
+def _seems_diagonal(product: Product) -> bool:
+    """Whether its lumped mass at r = 1 is diagonal on the first cells. Collective."""
+    domain, pullback = product.domain, product.on(line.lobatto(1)[0])
+    with together(domain.comm):
+        diagonal = not domain.count or is_diagonal(pullback(np.arange(min(domain.count, 64))))
+    return not anywhere(domain.comm, not diagonal)
 
 
 class InverseMass:
@@ -72,6 +81,8 @@ class InverseMass:
                 else NodalSpace.create(domain, laplacian.k - 1, r, product.proxy)
             )
         with Timer("qtilde: lumped mass"):
+            if r == 1 and laplacian.k == domain.n and not like and _seems_diagonal(product):
+                domain.numbering.forgo_chains()  # S is then assembled, and the kernels seldom run
             terms = [volume_term(space, product), *laplacian.boundary_terms(space)]
             blocks = NodeBlocks(
                 space, [terms], product.symmetric, like=like.blocks if like else None
@@ -114,6 +125,8 @@ class InverseMass:
 
     def lift(self, load: np.ndarray, trace: np.ndarray) -> np.ndarray:
         """The σ with this essential trace and M σ = load on the other DOFs. Overwrites load."""
+        if not anywhere(self.blocks.halo.comm, load.any() or trace.any()):
+            return load
         load[self._rows] -= self._coupling @ trace[: self.blocks.halo.owned]
         return np.add(self.solve(load), trace, out=load)
 

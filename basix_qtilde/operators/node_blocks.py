@@ -49,7 +49,7 @@ class NodeBlocks(Generic[Space]):
         self._weights = reference.kron([line.lobatto(space.r)[1]] * space.domain.n)
         self.pattern: BlockPattern | DiagonalPattern
         self.layout: Layout
-        self._positions: np.ndarray
+        self._positions: np.ndarray | None  # of the space's DOFs, unless they stay in place
         self.matrices: list[np.ndarray] = []
         self.symmetric = symmetric
         if like and like.symmetric == symmetric and isinstance(like.pattern, BlockPattern):
@@ -72,9 +72,10 @@ class NodeBlocks(Generic[Space]):
             return []
         if like and isinstance(like.pattern, DiagonalPattern):
             self.layout, self._positions = like.layout, like._positions
+        elif not self.space.domain.numbering.has_chains:
+            self.layout, self._positions = self.space.layout, None
         else:
             self.layout, self._positions = self.space.layout.in_runs(self.space.domain.batches)
-            self.space.layout.release()
         self.pattern, matrices = DiagonalPattern(self.layout.halo.owned), []
         for terms in sums:
             if (diagonal := self._assemble_diagonal(terms)) is None:
@@ -127,11 +128,9 @@ class NodeBlocks(Generic[Space]):
         positions[away] = pattern.size + np.arange(len(away))
         start = np.int64(self._comm.exscan(pattern.size) or 0)
         ghosts = delivery.reply(start + positions[arrived])
-        cell_dofs = self.space.layout.dofs
         halo = Halo.create(self._comm, pattern.size, ghosts, owners)
-        self.layout = Layout(halo, indices.renumbered(cell_dofs, positions))
         self._positions = positions[: dofs.size]
-        self.space.layout.release()
+        self.layout = self.space.layout.moved(halo, self._positions)
         return pattern
 
     def _assemble(self, pattern: BlockPattern, terms: Sequence[Term]) -> np.ndarray:
@@ -169,7 +168,10 @@ class NodeBlocks(Generic[Space]):
 
     def store(self, x: np.ndarray, values: np.ndarray) -> None:
         """Overwrite a local vector in the space's order from one in this order."""
-        indices.permute(x, self._positions, values)
+        if self._positions is None:
+            values[:] = x
+        else:
+            indices.permute(x, self._positions, values)
         self.space.layout.synchronise(values)
 
     def function(self: "NodeBlocks[NodalSpace]", x: np.ndarray, name: str) -> fem.Function:
@@ -180,6 +182,8 @@ class NodeBlocks(Generic[Space]):
 
     def vector(self, values: np.ndarray) -> np.ndarray:
         """A local vector in this order from one in DOLFINx's, whose ghosts are up to date."""
+        if self._positions is None:
+            return values.copy()
         x = self.layout.zeros()
         indices.permute(values, self._positions, x, reverse=True)
         return self.layout.synchronise(x)

@@ -87,8 +87,8 @@ class HarmonicForms(NamedTuple):
         return self.basis @ self.coefficients(load)
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
-        """The load less that of its harmonic part."""
-        return load - self.loads @ self.coefficients(load)
+        """The load less that of its harmonic part. With none, it is the same array."""
+        return load - self.loads @ self.coefficients(load) if self.basis.shape[1] else load
 
     def remove(self, u: np.ndarray) -> np.ndarray:
         """u less its harmonic part."""

@@ -120,6 +120,8 @@ class Halo:
 
     def mark(self, indices: np.ndarray) -> np.ndarray:
         """A local mask of the indices that any rank names."""
-        marks = np.zeros(self.size, np.float32)
-        marks[indices] = 1
-        return self.sum(marks) > 0
+        marks = np.zeros(self.size, bool)
+        marks[indices] = True
+        if self.comm.size > 1:
+            marks[self.border] = self.sum_on_border(marks[self.border]) > 0
+        return marks

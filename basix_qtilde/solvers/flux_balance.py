@@ -71,27 +71,34 @@ def _flux_from_differences(operator: Condensed, p: np.ndarray, drive: Drive | No
     return drive.lift(operator, load) if drive else inverse.solve(load)
 
 
+def _where_set(x: np.ndarray) -> np.ndarray:
+    """Indices or a mask, whichever is smaller."""
+    mask = x != 0
+    return np.flatnonzero(mask) if 8 * np.count_nonzero(mask) < len(x) else mask
+
+
 def solve_balanced(
     solver: HarmonicSolver, load: np.ndarray, drive: Drive
 ) -> tuple[np.ndarray, np.ndarray]:
     """The flux and the pressure, as local vectors, for this load on the pressures."""
     operator, comm, rtol = solver.operator, solver.operator.comm, solver.linear.ksp.rtol
     operator.release()
-    sigma, p = drive.flux(operator, operator.work), np.zeros_like(load)
+    sigma, p = drive.flux(operator, operator.work), np.broadcast_to(0.0, load.shape)
+    operator.compact()
     conductance, owned = operator.inverse.largest, operator.inverse.layout.halo.owned
 
     def norm(x: np.ndarray) -> float:
         return float(np.sqrt(total(comm, x @ x)))
 
     # The products will overwrite this flux, which is mostly zero unless there is gravity.
-    known: np.ndarray | slice = sigma != 0
+    known: np.ndarray | slice = _where_set(sigma)
     earlier = sigma[known]
     residual = load - operator.balance(sigma, None) if anywhere(comm, len(earlier) > 0) else load
     error, goal, careful = np.inf, rtol, False
     floor, supply = _NO_FLOW * norm(residual), norm(load)
     while True:
         change = solver.solve(residual, goal)
-        p += change
+        p = p + change
         if careful:
             sigma = _flux_from_differences(operator, change, None)
         else:

@@ -47,7 +47,7 @@ def refined_solve(
     """
     (x, rhs), matrix, comm = vectors, ksp.getOperators()[0], ksp.comm.tompi4py()
     untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
-    u, residual, last = np.zeros_like(load), load, np.inf
+    u, residual, last = np.empty(0), load, np.inf
 
     def norm(vector: np.ndarray) -> float:
         return float(np.sqrt(total(comm, vector @ vector)))
@@ -62,7 +62,7 @@ def refined_solve(
             _solve_from(guess, ksp, rhs, x)
         progress.iterations = before + ksp.its
         require_convergence(ksp)
-        u += x.array_r
+        u = u + x.array_r if step else x.array_r.copy()
         change = norm(x.array_r) / (norm(u) or np.nan)
         if step and (change <= ksp.rtol or last / 2 < change < 1e-3):  # or down to rounding
             return u, change

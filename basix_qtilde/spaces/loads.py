@@ -51,7 +51,7 @@ class VolumeLoad:
         space, grid = self._space, self._grid
         sample, scale = field.sampler([grid]), self._weight and self._weight.sampler([grid])
         with together(space.domain.comm):
-            for cells in space.domain.chunks(len(grid.points)):
+            for cells in () if field.vanishes else space.domain.chunks(len(grid.points)):
                 values = as_vectors(sample(cells, 0), scale(cells, 0) if scale else None)
                 if values.any():
                     frames = grid.at(cells).dual_frames(space.proxy).swapaxes(2, 3)

@@ -20,7 +20,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.collective import together
+from basix_qtilde.parallel.collective import anywhere, together
 
 Adder = Callable[[np.ndarray, np.ndarray], None]  # takes cells and their loads (cells, DOFs)
 Gatherer = Callable[[np.ndarray], np.ndarray]  # its transpose: from cells to their DOFs' values
@@ -159,9 +159,13 @@ class TrimmedSpace(TrimmedBasis):
 
     def cell_diagonals(self, metric: Metric, rule: reference.Rule) -> np.ndarray:
         """The diagonal of each cell's mass matrix; shape (cells, DOFs)."""
-        n, diagonals = self.domain.n, np.empty((self.domain.count, self.cell_size))
+        n = self.domain.n
         table = self.tabulate(reference.grid([rule[0]] * n)) ** 2
         table *= reference.kron([rule[1]] * n)[:, None]
+        if metric.values.shape[1] == 1:
+            sums = table.sum(axis=1)
+            return (metric.diagonals()[:, 0, :, None] * sums).reshape(-1, self.cell_size)
+        diagonals = np.empty((self.domain.count, self.cell_size))
         for cells in self.domain.chunks(self.cell_size):
             diagonals[cells] = self.tested(table, np.einsum("...ii->...i", metric[cells]))
         return diagonals
@@ -174,6 +178,10 @@ class TrimmedSpace(TrimmedBasis):
 
     def mass_matrix(self, metric: Metric, rule: reference.Rule) -> PETSc.Mat:
         """The assembled mass matrix, without the entries that are zero up to rounding."""
+        is_lumped = self.r == 1 and np.array_equal(rule[0], [0, 1])
+        if is_lumped and not anywhere(self.domain.comm, not metric.is_diagonal):
+            diagonal = self.mass_diagonal(metric, rule)[: self.halo.owned]
+            return sparse.diagonal_matrix(diagonal, self.halo)
         parts = []
         for cells in self.domain.chunks(max(self.cell_size**2 // 16, 1)):
             matrices, dofs = self.cell_masses(metric, rule, cells), self.layout.dofs[cells]

@@ -196,10 +196,8 @@ def test_index_loops():
         indices.put(found, dofs, (plain @ x).reshape(dofs.shape), signed)
         np.testing.assert_allclose(found, x)
     positions = rng.permutation(len(x))
-    assert np.array_equal(
-        indices.renumbered(dofs, positions).packed,
-        dofs.with_indices(positions[dofs.indices]).packed,
-    )
+    expected = dofs.with_indices(positions[dofs.indices]).packed
+    assert np.array_equal(indices.renumber(dofs, positions).packed, expected)
     indices.permute(x, positions, moved := np.zeros_like(x))
     indices.permute(moved, positions, back := np.zeros_like(x), reverse=True)
     assert np.array_equal(moved, x[positions]) and np.array_equal(back, x)
@@ -252,7 +250,14 @@ def test_two_point_rows():
     incidence = np.diff(np.eye(5), axis=0)[:, ::-1]
     sums = np.arange(1.0, 5) @ np.abs(incidence)
     rows = two_point_rows(
-        faces, np.array([[0, 1], [1, 2]]), conductance, sums, range(4), 4, np.ones(4), 2
+        faces,
+        np.array([[0, 1], [1, 2]]),
+        conductance[faces.indices],
+        sums,
+        range(4),
+        4,
+        np.ones(4),
+        2,
     )
     np.testing.assert_allclose(
         rows.toarray(), 2 * incidence * conductance @ incidence.T + np.eye(4)

@@ -5,16 +5,18 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+import plain_ufl as plain
 from basix_qtilde.kernels.build import LANES
 from basix_qtilde.parallel import sparse
-from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.preconditioners import multilevel, scalar_multigrid, two_point
 from basix_qtilde.solvers.preconditioners.sub_cell_cycle import SubCellCycle
 from basix_qtilde.solvers.preconditioners.two_point import TwoPointMatrix
 from benchmarks import families
-from meshes import scrambled_mesh, smooth
+from meshes import scrambled_mesh, shear, smooth
 
 COMM = MPI.COMM_WORLD
 
@@ -25,9 +27,7 @@ def test_the_matrix_free_cycle_is_dense_algebra_on_any_ranks(n, r):
     problem = qt.DarcyProblem(scrambled_mesh(n, 3, smooth), r, lambda x: 1 + x[0], pressure=0.0)
     network, domain, size = TwoPointMatrix(problem._model.operator), problem._model.domain, r**n
     sinks = np.random.default_rng(COMM.rank).random(domain.count * size)
-    cycle = SubCellCycle(
-        domain, r, network.faces, network.conductance, sinks, lambda sums: 0.01 * sums
-    )
+    cycle = SubCellCycle(domain, r, network.conductance, sinks, lambda sums: 0.01 * sums)
     A = sp.vstack(COMM.allgather(sparse.local_rows(network.assemble(sinks, 1.0)))).toarray()
 
     ranks = np.concatenate(COMM.allgather(np.full(len(sinks), COMM.rank)))
@@ -111,3 +111,36 @@ def test_strong_couplings_between_ranks_do_not_break_the_smoother(cells):
     problem.solve()
     assert problem.solver.getPC().getName() == "multipoint_multigrid"
     assert problem.iterations <= 32
+
+
+def _turned(x):
+    return families.SHAPES["turned plate"](x * [1, 1, 60])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("essential", [None, "all"])
+@pytest.mark.parametrize(("transform", "kind"), [(_turned, "mg"), (shear, "gamg")])
+@pytest.mark.parametrize("k", [1, 2])
+def test_components_come_apart_on_boxes_on_any_ranks(k, transform, kind, essential, monkeypatch):
+    monkeypatch.setitem(multilevel._LARGEST_FACTORED, 3, 0)
+    mesh, arguments = scrambled_mesh(3, 8, transform), {"f": np.sin, "essential": essential}
+    problem = qt.HodgeLaplaceProblem(mesh, k, 1, **arguments)
+    found = problem.solve()[1]
+    direct = {"ksp_type": "preonly", "pc_type": "lu"}
+    expected = qt.HodgeLaplaceProblem(mesh, k, 1, petsc_options=direct, **arguments).solve()[1]
+    assert plain.distance(found, expected) < 1e-8
+    assert problem.solver.getPC().getMGCoarseSolve().getPC().getType() == kind
+    assert problem.iterations <= 30
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("r", "large", "most"), [(1, 10**6, 24), (2, 10**6, 32), (2, 0, 40)])
+def test_a_field_of_a_million_to_one_on_flat_cells_on_any_ranks(r, large, most, monkeypatch):
+    monkeypatch.setattr(two_point, "_LARGE", large)
+    mesh = scrambled_mesh(3, 12, lambda x: x * [10, 5, 1])
+    K = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    K.interpolate(lambda x: 10 ** (3 * np.sin(x[0] + 9 * x[2]) * np.cos(2 * x[1] + 20 * x[2])))
+    problem = qt.DarcyProblem(mesh, r, K, pressure=lambda x: x[0])
+    problem.solve()
+    assert problem.solver.getPC().getName() == "two_point_multigrid"
+    assert problem.iterations <= most

@@ -19,6 +19,7 @@ from basix_qtilde.elements import check_degree
 from basix_qtilde.forms import line
 from basix_qtilde.operators.sensitivity import MixedVectors
 from basix_qtilde.parallel.collective import together, total
+from basix_qtilde.parallel.memory import trim_heap
 from basix_qtilde.problems.darcy.conditions import ByFacet, Robin
 from basix_qtilde.problems.darcy.gradient import differentiate_darcy, transposed_operator
 from basix_qtilde.problems.darcy.gravity import warn_of_rounding
@@ -171,6 +172,9 @@ class DarcyProblem:
         gravity = model.gravity and model.gravity.snapshot()
         if gravity:
             gravity.record([model.nodes], one_sided=True)
+        del load
+        if self._state is None and sigma.nbytes > 2**25:  # the flux's Function sets the peak
+            trim_heap()
         with Timer("qtilde: recovery"):
             functions = (
                 operator.inverse.blocks.function(sigma, "flux"),

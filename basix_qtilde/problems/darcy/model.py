@@ -114,7 +114,7 @@ class DarcyModel:
         with together(comm):
             if listed != first:
                 raise ValueError("wells must be the same list on every rank.")
-        return point_load(space, *parsed) if parsed else space.layout.zeros()
+        return point_load(space, *parsed) if parsed else np.broadcast_to(0.0, space.halo.size)
 
     @functools.cached_property
     def facets(self) -> FacetFluxes:

@@ -4,10 +4,14 @@ Each takes the ``block`` of couplings within the rank, and those that lead ``out
 imported late, since that is slow and not always needed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
-from basix_qtilde.kernels.sparse_rows import strong_couplings, triple_product
+from basix_qtilde.kernels.sparse_rows import pairs, strong_couplings, triple_product
+
+Coarsening = Callable[[sp.csr_array, sp.csr_array], sp.csr_array]
 
 _STRENGTH = 0.5
 _DAMPING = 2 / 3
@@ -61,6 +65,23 @@ def _coarse_rows(strong: sp.csr_array) -> np.ndarray:
 
 def _lowest(rows: sp.csr_array) -> np.ndarray:
     return np.minimum(np.minimum.reduceat(rows.data, rows.indptr[:-1]), 0)
+
+
+def paired(block: sp.csr_array, outside: sp.csr_array, twice: bool) -> sp.csr_array:
+    """Constants on strongly coupled pairs, or on pairs of those.
+
+    That is less accurate than the others, but the next level stays as sparse as this one.
+    """
+    lowest, rows = np.zeros(block.shape[0]), np.flatnonzero(np.diff(outside.indptr))
+    if len(rows):
+        lowest[rows] = _lowest(outside[rows])
+    first = pairs(block, _STRENGTH, lowest)
+    if not twice:
+        return first
+    of_pairs = np.bincount(first.indices[rows], lowest[rows], first.shape[1]).astype(float)
+    second = pairs(triple_product(first.T.tocsr(), block, first), _STRENGTH, of_pairs)
+    entries = first.data, second.indices[first.indices], first.indptr
+    return sp.csr_array(entries, (first.shape[0], second.shape[1]))
 
 
 def aggregated(block: sp.csr_array, outside: sp.csr_array) -> sp.csr_array:

@@ -10,25 +10,35 @@ from basix_qtilde.coefficients.values import field_shapes
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.preconditioners.components import decoupled
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.solvers.system import Sizes, System
 
 _LARGEST_FACTORED = {2: 50_000, 3: 4_000}  # coarse unknowns, by dimension
 
 
-def attach_constants(matrix: PETSc.Mat, operator: Condensed) -> None:
+def _constants(operator: Condensed) -> np.ndarray:
+    """The owned entries of each constant unit field; shape (fields, DOFs)."""
+    space, shapes = operator.space, field_shapes(operator.space.m)
+    if space.is_pressure:
+        return np.ones((1, space.halo.owned))
+    units = np.eye(space.m).reshape(space.m, *shapes[0])
+    fields = (Field(operator.domain, unit, "constant", shapes) for unit in units)
+    points = 1 if operator.domain.element.degree == 1 else 2
+    return np.array([space.interpolate([(None, f)], points)[: space.halo.owned] for f in fields])
+
+
+def attach_constants(
+    matrix: PETSc.Mat, operator: Condensed, constants: np.ndarray | None = None
+) -> None:
     """Tell aggregation multigrid that the constant fields have little energy."""
-    space = operator.space
     basis: list[PETSc.Vec] = []
-    for unit in np.eye(space.m).reshape(space.m, *field_shapes(space.m)[0]):
-        field = Field(operator.domain, unit, "constant", field_shapes(space.m))
-        values = (
-            np.ones(space.halo.size) if space.is_pressure else space.interpolate([(None, field)], 2)
-        )
-        vector = sparse.wrap(values[: space.halo.owned], space.halo).copy()
+    for values in _constants(operator) if constants is None else constants:
+        vector = sparse.wrap(values, operator.halo).copy()
         for other in basis:
             vector.axpy(-vector.dot(other), other)
         vector.normalize()
@@ -60,14 +70,32 @@ def configure(
     """
     operator = system.operator
     coarse = Condensed(operator.laplacian, 1, line.lobatto(1))
-    matrix = coarse.assemble(System.of(coarse, Sizes(coarse)).ties(), shift)
+    ties = np.zeros(coarse.halo.owned)
+    if anywhere(coarse.comm, len(coarse.fixed) > 0):
+        ties = System.of(coarse, Sizes(coarse)).ties()
+    matrix = coarse.assemble(ties, shift)
     matrix.scale(system.scale)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    scalar_multigrid.set_levels(pc, [fine, matrix], [SubGrid.of(operator).refinement()])
+    refinement = SubGrid.of(operator).refinement()
+    is_small = matrix.size[0] <= _LARGEST_FACTORED[operator.domain.n]
+    constants, apart = None, None
+    if not is_small and not options.chosen("mg_coarse_"):
+        constants = _constants(coarse)
+        if apart := decoupled(matrix, constants, coarse.halo):
+            matrix, scales = apart
+            refinement.diagonalScale(None, scales)
+    scalar_multigrid.set_levels(pc, [fine, matrix], [refinement])
     options.default("mg_levels_", ksp_type="chebyshev", pc_type="jacobi", esteig_ksp_type="cg")
     options.default("mg_levels_", ksp_chebyshev_kind="fourth", ksp_max_it=smoother_degree(operator))
-    attach_constants(matrix, coarse)
-    if matrix.size[0] <= _LARGEST_FACTORED[operator.domain.n]:
+    if apart:
+        below = pc.getMGCoarseSolve().getPC()
+        scalar_multigrid.configure(
+            below, options, [matrix], [], rough=True, prefix="mg_coarse_", signed=True
+        )
+        return
+    if not is_small or options.chosen("mg_coarse_"):
+        attach_constants(matrix, coarse, constants)
+    if is_small:
         direct.factor_on_each_rank(options, "mg_coarse_", matrix.size[0])
     else:
         options.default("mg_coarse_", pc_type="gamg", pc_gamg_coarse_eq_limit=500)

@@ -18,6 +18,7 @@ from basix_qtilde.parallel.collective import anywhere, geometric_mean
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import coarsening
+from basix_qtilde.solvers.preconditioners.coarsening import Coarsening
 
 _OVERRELAXATION = 1.2
 _SMALLEST_WEIGHT = 0.3  # in a guided interpolation, of the largest in its row
@@ -41,16 +42,18 @@ def _merging(matrix: PETSc.Mat) -> PETSc.Mat | None:
     return sparse.owned_rows(rows, counts[comm.rank], comm)
 
 
-def _coarsen(matrix: PETSc.Mat, rough: bool = True) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+def _coarsen(
+    matrix: PETSc.Mat, method: Coarsening = coarsening.classical
+) -> tuple[PETSc.Mat, PETSc.Mat] | None:
     """The next level and the interpolation from it, or None if coarsening has stalled."""
     comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
     block, outside = sparse.local_rows(matrix), sp.csr_array((last - first, matrix.size[1]))
     if comm.size > 1:
         block, outside = split_columns(block, first, last)
-    local = (coarsening.classical if rough else coarsening.aggregated)(block, outside)
+    local = method(block, outside)
     start, count = comm.exscan(local.shape[1]) or 0, comm.allreduce(local.shape[1])
     if count > _SLOW * matrix.size[0] and (merging := _merging(matrix)):
-        level = _coarsen(matrix.ptap(merging), rough)
+        level = _coarsen(matrix.ptap(merging), method)
         return level and (level[0], merging.matMult(level[1]))
     if not 0 < count < _STALLED * matrix.size[0]:
         return None
@@ -102,6 +105,17 @@ def guided_levels(matrix: PETSc.Mat, guide: PETSc.Mat) -> tuple[list[PETSc.Mat],
         )
         matrices.append(matrices[-1].ptap(interpolations[-1]))
     return matrices, interpolations
+
+
+def paired_levels(matrix: PETSc.Mat, twice: bool) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
+    """A graph Laplacian, and below it the level of `coarsening.paired` if it needs one.
+
+    Ruge and Stüben's levels together hold four times their first, so it pays to start them lower.
+    """
+    method = functools.partial(coarsening.paired, twice=twice)
+    if matrix.size[0] > _COARSEST * matrix.comm.size and (level := _coarsen(matrix, method)):
+        return [matrix, level[0]], [level[1]]
+    return [matrix], []
 
 
 def set_levels(
@@ -180,8 +194,9 @@ def configure(
     comm = matrices[0].comm
     given = len(interpolations)
     by_gamg = not rough and options.chosen(f"{prefix}pc_gamg_", f"{prefix}mg_coarse_")
+    method = coarsening.classical if rough else coarsening.aggregated
     while not by_gamg and matrices[-1].size[0] > _COARSEST * comm.size:
-        if (level := _coarsen(matrices[-1], rough)) is None:
+        if (level := _coarsen(matrices[-1], method)) is None:
             break
         matrices, interpolations = [*matrices, level[0]], [*interpolations, level[1]]
     options.default(prefix, pc_use_amat=False)

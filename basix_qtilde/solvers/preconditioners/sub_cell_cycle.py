@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.kernels import indices, relaxation
 from basix_qtilde.kernels.build import LANES
@@ -15,9 +14,10 @@ from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.solvers.shell import Operator
 
 
-def _neighbours(domain: Domain, r: int, faces: Layout) -> tuple[np.ndarray, Halo]:
+def _neighbours(domain: Domain, r: int) -> tuple[np.ndarray, Halo]:
     """As `Relaxation` takes them, and the exchange of its vector."""
     comm, size, (outer, inside) = domain.comm, r**domain.n, relaxation.surface(domain.n, r)
+    faces = domain.numbering.by_entity(domain.n - 1, r)
     owned = -(-domain.count // LANES) * LANES * size
     ends = np.cumsum(comm.allgather(owned))
     start = ends[comm.rank] - owned
@@ -48,7 +48,7 @@ class SubCellCycle:
     """Gauss–Seidel on the two-point matrix, around a correction by one constant a cell.
 
     Args:
-        conductance: For each of the sub-grid's ``faces``, as a local vector.
+        conductance: For each face of each cell's sub-grid.
         diagonal: What is added to that of the matrix.
         coarse: An approximate inverse on those constants.
     """
@@ -57,19 +57,16 @@ class SubCellCycle:
         self,
         domain: Domain,
         r: int,
-        faces: Layout,
         conductance: np.ndarray,
         diagonal: np.ndarray,
         coarse: Operator,
     ) -> None:
-        neighbours, self._halo = _neighbours(domain, r, faces)
+        neighbours, self._halo = _neighbours(domain, r)
         self._coarse, self._passes = coarse, max(r - 2, 2)
         sinks = diagonal.reshape(-1, r**domain.n)
         with together(domain.comm):
             self._fine = Relaxation(domain.n, r, neighbours, self._halo.size - self._halo.owned)
-        for cells in domain.chunks(faces.dofs.shape[1]):
-            self._fine.weigh(cells, faces.gather_unsigned(conductance, cells), sinks[cells])
-        self._fine.finish()
+        self._fine.weigh(conductance, sinks)
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
         fine, x = self._fine, self._fine.x[:-1]

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
@@ -21,6 +20,7 @@ from basix_qtilde.solvers.shell import Shell
 from basix_qtilde.solvers.system import System
 
 _EVEN = 12  # the largest spread of conductances in a cell that may become one coarse unknown
+_LARGE = 10**6  # unknowns, from which more iterations on smaller levels are the better bargain
 
 
 class TwoPointMatrix:
@@ -29,7 +29,7 @@ class TwoPointMatrix:
     For r = 1 and a diagonal M this is S itself.
 
     Attributes:
-        conductance: For each face of the sub-grid, as a local vector.
+        conductance: For each face of each cell's sub-grid; shape (cells, faces).
     """
 
     def __init__(self, operator: Condensed) -> None:
@@ -38,13 +38,11 @@ class TwoPointMatrix:
         ends = np.eye(r, r + 1) + np.eye(r, r + 1, 1)
         along = np.diff(nodes)[:, None] * ends * weights / 2
         average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1)).toarray()
-        self.faces = domain.numbering.trimmed(domain.n - 1, r, keep=False)
-        diagonal, nodal = operator.inverse.diagonal, operator.inverse.layout.dofs
-        self.conductance = self.faces.zeros()
-        for cells in domain.chunks(nodal.shape[1], domain.batches.order):
-            entries = operator.inverse.layout.gather_unsigned(diagonal, cells)
-            self.faces.put_unsigned(self.conductance, cells, entries @ average.T)
-        self.faces.synchronise(self.conductance)
+        diagonal, layout = operator.inverse.diagonal, operator.inverse.layout
+        self.conductance = np.empty((domain.count, len(average)))
+        for cells in domain.chunks(average.shape[1], domain.batches.order):
+            self.conductance[cells] = layout.gather_unsigned(diagonal, cells) @ average.T
+        operator.inverse.release()
 
     def is_even(self) -> bool:
         """Whether each cell's conductances are nearly those of a cube with a scalar coefficient.
@@ -60,7 +58,7 @@ class TwoPointMatrix:
         per_cube = 1 / cube.sum(axis=1)[:, None]
 
         def uneven(cells: slice) -> bool:
-            ratios = self.conductance.take(self.faces.dofs[cells].indices.T) * per_cube
+            ratios = np.multiply(self.conductance[cells].T, per_cube, order="C")
             lowest = np.where(ratios > 0, ratios, np.inf).min(axis=0)
             return bool((ratios.max(axis=0) > _EVEN * lowest).any())
 
@@ -69,22 +67,16 @@ class TwoPointMatrix:
     def assemble(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
         """The matrix times ``scale``, with this added to its diagonal."""
         domain, r = self.operator.domain, self.operator.r
-        return _graph_laplacian(domain, r, self.faces, self.conductance, diagonal, scale)
+        return _graph_laplacian(domain, r, self.conductance, diagonal, scale)
 
     def cell_level(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
         """The same for the mesh's own cells."""
         domain, n, r = self.operator.domain, self.operator.domain.n, self.operator.r
-        facets = domain.numbering.trimmed(n - 1, 1)
         # The Galerkin product would let the whole difference fall across the thin end sub-cells.
         sums = reference.componentwise(n, n - 1, np.ones((1, r)), np.eye(r + 1)[[0, r]]).toarray()
         sums *= 2 * line.lobatto(r)[1][0]
-        conductance = facets.zeros()
-        for part in domain.slices(sums.shape[1]):
-            conductance[facets.dofs[part].indices] = (
-                self.faces.gather_unsigned(self.conductance, part) @ sums.T
-            )
         own = diagonal.reshape(-1, r**n).sum(axis=1)
-        return _graph_laplacian(domain, 1, facets, facets.synchronise(conductance), own, scale)
+        return _graph_laplacian(domain, 1, self.conductance @ sums.T, own, scale)
 
 
 def _from_cells(domain: Domain, r: int) -> PETSc.Mat:
@@ -97,15 +89,10 @@ def _from_cells(domain: Domain, r: int) -> PETSc.Mat:
 
 
 def _graph_laplacian(
-    domain: Domain,
-    r: int,
-    faces: Layout,
-    conductance: np.ndarray,
-    diagonal: np.ndarray,
-    scale: float,
+    domain: Domain, r: int, conductance: np.ndarray, diagonal: np.ndarray, scale: float
 ) -> PETSc.Mat:
     n, size = domain.n, r**domain.n
-    halo = domain.numbering.trimmed(n, r).halo
+    halo, faces = domain.numbering.trimmed(n, r).halo, domain.numbering.by_entity(n - 1, r)
     incidence, sums = abs(reference.incidence(n, n - 1, r)), faces.zeros()
     for cells in domain.slices(size):
         numbers = halo.start + 1.0 + np.arange(size * cells.start, size * cells.stop)
@@ -139,9 +126,7 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
     if operator.r > 1 and not rough and not options.chosen("mg_", "pc_"):
         coarse = Cycle(network.cell_level(diagonal, system.scale), options, "cell_", rough=False)
         network.conductance *= system.scale
-        cycle = SubCellCycle(
-            domain, operator.r, network.faces, network.conductance, diagonal, coarse
-        )
+        cycle = SubCellCycle(domain, operator.r, network.conductance, diagonal, coarse)
         description = "Gauss–Seidel on the sub-grid, over smoothed aggregation on the cells"
         Shell(cycle, description).precondition(ksp.getPC())
         return
@@ -152,6 +137,9 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
         matrices.append(network.cell_level(diagonal, system.scale))
         interpolations.append(_from_cells(domain, operator.r))
     del network
+    if rough:
+        twice = operator.r > 1 and matrices[0].size[0] > _LARGE
+        matrices, interpolations = scalar_multigrid.paired_levels(matrices[0], twice)
     scalar_multigrid.configure(
         ksp.getPC(), options, matrices, interpolations, rough, (1 if rough else operator.r, 1)
     )
