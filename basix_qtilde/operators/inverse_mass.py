@@ -125,7 +125,7 @@ class InverseMass:
 
     def lift(self, load: np.ndarray, trace: np.ndarray) -> np.ndarray:
         """The σ with this essential trace and M σ = load on the other DOFs. Overwrites load."""
-        if not anywhere(self.blocks.halo.comm, load.any() or trace.any()):
+        if not anywhere(self.blocks.halo.comm, bool(load.any() or trace.any())):
             return load
         load[self._rows] -= self._coupling @ trace[: self.blocks.halo.owned]
         return np.add(self.solve(load), trace, out=load)
