@@ -56,7 +56,7 @@ class Relaxation:
         self._call, self._size = build.load("relaxation.c", _header(n, r)).call, r**n
         self._cells, batches = len(neighbours), Batches.plain(len(neighbours))
         self.owned, self._faces = batches.count * LANES * r**n, n * (r + 1) * r ** (n - 1)
-        self.x, self._b = np.zeros(self.owned + ghosts + 1), np.zeros(self.owned)
+        self._ghosts, self.x, self._b = ghosts, np.empty(0), np.empty(0)
         self.constants = np.zeros(batches.count * LANES)
         self._weights = np.zeros((batches.count, self._faces + 2 * r**n, LANES), np.float32)
         self._graph = batches.count, batches.pack(SignedIndices.of(neighbours)), self._weights
@@ -78,8 +78,9 @@ class Relaxation:
 
     def start(self, load: np.ndarray) -> None:
         """b = load, which runs cell by cell, and x = 0."""
+        self.x, self._b = np.zeros(self.owned + self._ghosts + 1), np.empty(self.owned)
+        self._b[-LANES * self._size :] = 0  # for the spare lanes
         self._call("transpose", self._cells, np.ascontiguousarray(load, float), self._b, False)
-        self.x.fill(0)
 
     def relax(self, backward: bool) -> None:
         """One pass over the cells, with two sweeps in each."""
@@ -96,7 +97,8 @@ class Relaxation:
         self._call("add_constants", self._graph[0], self.constants, self.x)
 
     def result(self) -> np.ndarray:
-        """x, cell by cell."""
-        rows = np.empty(self._cells * self._size)
+        """x, cell by cell. The vectors are then freed until the next `start`."""
+        rows = self._b[: self._cells * self._size]
         self._call("transpose", self._cells, rows, self.x, True)
+        self.x = self._b = np.empty(0)
         return rows

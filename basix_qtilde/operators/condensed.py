@@ -65,7 +65,7 @@ class Condensed:
             self.c = self._metric(laplacian.c, self.k + 1)
         fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
         self.fixed = np.flatnonzero(fixed[: self.halo.owned])
-        self._y, self._is_compacted = self.space.layout.zeros(), like is not None
+        self._is_compacted = like is not None
 
     def _shares_kernels_with(self, other: "Condensed") -> bool:
         return (
@@ -104,13 +104,18 @@ class Condensed:
         return self.space.layout.zeros()
 
     @functools.cached_property
+    def _y(self) -> np.ndarray:
+        return self.space.layout.zeros()
+
+    @functools.cached_property
     def work(self) -> np.ndarray:
         """A local σ that each product overwrites, until `release` leaves it to its holders."""
         return self.inverse.layout.zeros()
 
     def release(self) -> None:
-        """Free what is as long as σ and is made again when needed, to lower the peak of memory."""
-        vars(self).pop("work", None)
+        """Free what is long and is made again when needed, to lower the peak of memory."""
+        for name in "work", "_y":
+            vars(self).pop(name, None)
         if self.inverse_mass:
             self.inverse_mass.release()
 

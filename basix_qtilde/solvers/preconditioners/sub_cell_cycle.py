@@ -69,8 +69,9 @@ class SubCellCycle:
         self._fine.weigh(conductance, sinks)
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
-        fine, x = self._fine, self._fine.x[:-1]
+        fine = self._fine
         fine.start(load)
+        x = fine.x[:-1]
         for _ in range(self._passes):
             fine.relax(backward=False)
             self._halo.forward(x)
