@@ -171,17 +171,21 @@ def _fastest(action, repeats=10):
     return min(times)
 
 
+def streaming():
+    """y += a x, on arrays far larger than the cache."""
+    x, y = np.ones((2, 25_000_000))
+    return {"seconds": _fastest(lambda: daxpy(x, y, a=0.5)), "moved": 3 * x.nbytes}
+
+
 def application(r, cells, sizes=True):
-    """One product with S, beside the bandwidth of y += a x on arrays far larger than the cache."""
+    """One product with S, and the bytes that it holds."""
     S = _darcy_problem(cube(cells), r).solver.getOperators()[0]
     x, y = S.createVecs()
     x.setRandom()
     result = {"seconds": _fastest(lambda: S.mult(x, y), 30), "unknowns": x.size}
     if sizes:
-        a, b = np.ones((2, 25_000_000))
         operator = S.getPythonContext().operator
         layouts = operator.space.layout, operator.inverse.layout
-        result["bandwidth"] = 3 * a.nbytes / _fastest(lambda: daxpy(a, b, a=0.5))
         result["held"] = operator.inverse.values.nbytes + 8 * x.size
         result["held"] += sum(8 * each.halo.size for each in layouts)
         result["held"] += sum(packed.nbytes for packed in operator.kernels._cells[1:])

@@ -56,11 +56,14 @@ def darcy(data):
     cases, notes = {}, ""
     for r in (1, 2, 3):
         size = {"r": r, "cells": DARCY_CELLS[r]}
-        cases[f"r = {r}"] = routes = {"ours": fastest("ours.darcy", **size)}
+        jobs = {"ours": ("ours.darcy", size)}
         for solver in SCHUR if r == 1 else []:
-            routes[f"DOLFINx, {solver}"] = fastest("stock.darcy", solver=solver, **size)
+            jobs[f"DOLFINx, {solver}"] = "stock.darcy", size | {"solver": solver}
         for solver in BDDC if r > 1 else []:  # at r = 1 it is far behind DOLFINx
-            routes[f"NGSolve, {solver}"] = fastest("hybridised.darcy", solver=solver, **size)
+            jobs[f"NGSolve, {solver}"] = "hybridised.darcy", size | {"solver": solver}
+        cases[f"r = {r}"] = routes = dict(
+            zip(jobs, in_turns(*jobs.values(), rounds=3), strict=True)
+        )
         ours, peer = routes["ours"], _best_peer(routes)
         ratio = _seconds(peer) / ours["seconds"]
         memory = ours["bytes"] / peer["bytes"]
@@ -158,10 +161,12 @@ def _both_releases(route, first_only=None, **arguments):
 
 
 def operator(data):
-    rows = []
+    # On a virtual machine it varies threefold between processes, with the memory that each gets.
+    stream = in_turns(("ours.streaming", {}), rounds=10)[0]
+    rows, bandwidth = [], stream["moved"] / stream["seconds"]
     for r, cells in DARCY_CELLS.items():
         x, first = _both_releases("ours.application", {"sizes": False}, r=r, cells=cells)
-        speed, share = x["unknowns"] / x["seconds"], x["held"] / x["seconds"] / x["bandwidth"]
+        speed, share = x["unknowns"] / x["seconds"], x["held"] / x["seconds"] / bandwidth
         rows.append(
             [
                 r,
@@ -172,7 +177,9 @@ def operator(data):
             ]
         )
     header = ["r", "Million unknowns a second", "Bytes held", "Share of streaming speed"]
-    return table([*header, "Over the first release"], rows)
+    return table([*header, "Over the first release"], rows) + note(
+        f"Streaming speed: {bandwidth / 1e9:.0f} GB/s"
+    )
 
 
 def gains(data):
