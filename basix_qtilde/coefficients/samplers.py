@@ -59,8 +59,8 @@ def compile_expression(
     value: Expr, points: np.ndarray, mesh: Mesh, dtype: Any = np.float64
 ) -> fem.Expression:
     """An Expression at exactly these reference points. Collective, and its evaluation is not."""
-    compiler, scalar = None, anywhere(mesh.comm, not vector_math.is_available())
-    if extract_type(value, MathFunction) and not scalar:
+    compiler, has_functions = None, bool(extract_type(value, MathFunction))
+    if has_functions and not anywhere(mesh.comm, not vector_math.is_available()):
         users = jit.get_options().get("cffi_extra_compile_args", [])  # which have the last word
         compiler = {"cffi_extra_compile_args": [*vector_math.flags(), *users]}
     # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.

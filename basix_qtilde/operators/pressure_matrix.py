@@ -11,8 +11,8 @@ from basix_qtilde.kernels.blocks import DiagonalPattern, stored_as_blocks
 from basix_qtilde.kernels.cell_matrix import CellMatrix
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.parallel.split_matrix import SplitMatrix, local_rows
 
 
 class PressureMatrix:
@@ -48,7 +48,7 @@ class PressureMatrix:
         numbers, local = np.unique(dofs.indices, return_inverse=True)
         wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), MPI.COMM_SELF)
         matrix = inverse.matrix()
-        rows = sparse.local_rows(matrix.createSubMatrices([wanted], [wanted])[0])
+        rows = local_rows(matrix.createSubMatrices([wanted], [wanted])[0])
         matrix.destroy()
         if isinstance(self._storage, DiagonalPattern):
             self._storage, self._inverse = DiagonalPattern(len(numbers)), rows.diagonal()
@@ -70,7 +70,7 @@ class PressureMatrix:
             matrix.blocks[rows == pattern.indices] += added[: pattern.shape[0]]
         return matrix
 
-    def lowest_order(self, scale: float) -> PETSc.Mat:
+    def lowest_order(self, scale: float) -> SplitMatrix:
         """``scale`` times S at r = 1."""
         halo, numbers = self._operator.halo, self._patch.numbers
         pattern = self._patch.neighbours[: halo.owned]
@@ -80,4 +80,4 @@ class PressureMatrix:
         shape = (halo.owned, halo.index_map.size_global)
         rows = sp.csr_array((values, numbers[pattern.indices], pattern.indptr), shape)
         rows.eliminate_zeros()
-        return sparse.owned_rows(rows, halo.owned, halo.comm)
+        return SplitMatrix.of_rows(rows, halo.owned, halo.comm)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from basix_qtilde.kernels.sparse_rows import split_columns
 from basix_qtilde.parallel.halo import Delivery, Halo
+from basix_qtilde.parallel.split_matrix import SplitMatrix
 
 
 def from_triplets(
@@ -23,7 +23,7 @@ def from_triplets(
     return sp.csr_array((values, (rows, columns)), shape=shape)
 
 
-def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
+def summed(local: sp.sparray, rows: Halo, columns: Halo) -> SplitMatrix:
     """The sum over the ranks of matrices on local indices."""
     local, comm = sp.csr_array(local), rows.comm
     if comm.size > 1:
@@ -43,7 +43,12 @@ def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
         local = sp.csr_array(own, shape=shape)
         local.sum_duplicates()
         local = local + from_triplets([received], shape)
-    return owned_rows(local, columns.owned, comm)
+    return SplitMatrix.of_rows(local, columns.owned, comm)
+
+
+def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
+    """The same, in PETSc."""
+    return summed(local, rows, columns).petsc
 
 
 def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
@@ -55,21 +60,7 @@ def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
 
 def owned_rows(rows: sp.csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """A PETSc matrix from this rank's rows, with global column indices."""
-    rows.sum_duplicates()
-    csr: tuple = (rows.indptr, rows.indices, rows.data)
-    if comm.size > 1:  # PETSc keeps the columns that other ranks own apart
-        start = comm.exscan(owned_columns) or 0
-        parts = split_columns(rows, start, start + owned_columns)
-        csr = tuple((part.indptr, part.indices, part.data) for part in parts)
-    sizes = ((rows.shape[0], None), (owned_columns, None))
-    return PETSc.Mat().createAIJWithArrays(sizes, _narrowed(csr), comm=comm)
-
-
-def _narrowed(csr: tuple) -> tuple:
-    """With PETSc's index type, so that it can take over the arrays."""
-    if len(csr) == 2:
-        return tuple(map(_narrowed, csr))
-    return np.asarray(csr[0], PETSc.IntType), np.asarray(csr[1], PETSc.IntType), csr[2]
+    return SplitMatrix.of_rows(rows, owned_columns, comm).petsc
 
 
 def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:
@@ -101,10 +92,3 @@ class ArrayMatrix:
         self._left.array_w[:] = x
         self._matrix.multTranspose(self._left, self._right)
         return self._right.array_r.copy()
-
-
-def local_rows(matrix: PETSc.Mat) -> sp.csr_array:
-    """A copy of this rank's rows, with global column indices."""
-    starts, columns, values = matrix.getValuesCSR()
-    indices = (array.astype(np.int32, copy=False) for array in (columns, starts))
-    return sp.csr_array((values, *indices), (matrix.local_size[0], matrix.size[1]))

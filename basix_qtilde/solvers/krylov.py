@@ -19,7 +19,7 @@ from basix_qtilde.solvers.methods import Method, SolverParts
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners import multilevel
 from basix_qtilde.solvers.progress import Progress
-from basix_qtilde.solvers.refinement import refined_solve
+from basix_qtilde.solvers.refinement import refined_solve, tolerance
 from basix_qtilde.solvers.saddle.passes import SaddlePointSolver
 from basix_qtilde.solvers.shell import Shell, shell_matrix
 from basix_qtilde.solvers.system import System
@@ -231,15 +231,16 @@ class LinearSolver:
             raise ValueError("The right-hand side overflowed, or has NaN entries.")
         if (size := largest(comm, load)) == 0:
             return Solved(np.zeros_like(load))
-        ksp.rtol = rtol or usual
         added = (
             0.0 if lift is None else lift[: self.system.operator.inverse.layout.halo.owned] / size
         )
-        try:
-            with Timer("qtilde: solve"), self._options.active(), self._progress.shown():
-                (u, sigma), error = self._try_methods(load / size, rtol is None, added)
-        finally:
-            ksp.rtol = usual
+        with (
+            Timer("qtilde: solve"),
+            self._options.active(),
+            self._progress.shown(),
+            tolerance(ksp, rtol or usual),
+        ):
+            (u, sigma), error = self._try_methods(load / size, rtol is None, added)
         if rtol is None and error > max(100 * usual, 1e-11):
             warn_of_accuracy("The solution", error, usual)
         u[self.system.operator.fixed] = 0  # S ignores these, so a caller could not correct them

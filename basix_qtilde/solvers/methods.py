@@ -11,9 +11,10 @@ from petsc4py import PETSc
 from basix_qtilde.domain.patch import Patch
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.pressure_matrix import PressureMatrix
+from basix_qtilde.parallel.split_matrix import SplitMatrix
 from basix_qtilde.solvers.difficulty import Difficulty
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import multilevel, scalar_multigrid, two_point
+from basix_qtilde.solvers.preconditioners import hierarchy, multilevel, scalar_multigrid, two_point
 from basix_qtilde.solvers.preconditioners.continuous_pressures import ContinuousPressures
 from basix_qtilde.solvers.preconditioners.incomplete_factor import IncompleteFactor
 from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
@@ -110,7 +111,7 @@ def _multilevel(parts: SolverParts) -> None:
 
 def _subgrid(parts: SolverParts) -> None:
     """For k = 0: classical multigrid on the Laplacian of the sub-grid."""
-    ksp, options, system, matrix, shift = parts
+    ksp, options, system, _, shift = parts
     operator = system.operator
     assert operator.c is not None
     stiffness = operator.du_space().cell_diagonals(operator.c, operator.rule)
@@ -118,15 +119,14 @@ def _subgrid(parts: SolverParts) -> None:
     if operator.reaction:
         mass += operator.space.cell_diagonals(operator.reaction, operator.rule)
     laplacian = SubGrid.of(operator).sheet_matrix(system.scale * stiffness, system.scale * mass)
-    ksp.setOperators(matrix, laplacian)
-    scalar_multigrid.configure(ksp.getPC(), options, [laplacian], [], rough=True)
+    scalar_multigrid.configure(ksp.getPC(), options, laplacian)
 
 
 def _two_point(parts: SolverParts) -> None:
-    two_point.configure(*parts[:4])
+    two_point.configure(*parts[:3])
 
 
-def _two_point_matrix(system: System) -> PETSc.Mat:
+def _two_point_matrix(system: System) -> SplitMatrix:
     diagonal = system.scale * two_point.lumped_diagonal(system)
     return TwoPointMatrix(system.operator).assemble(diagonal, system.scale)
 
@@ -141,19 +141,10 @@ def _multipoint(parts: SolverParts, guided: bool) -> None:
     matrix = PressureMatrix(operator, Patch(operator.domain, 1), system.ties()).lowest_order(
         system.scale
     )
-    ksp.setOperators(matrix)
-    levels = (
-        scalar_multigrid.guided_levels(matrix, _two_point_matrix(system))
-        if guided
-        else ([matrix], [])
-    )
+    ksp.setOperators(matrix.petsc)
+    first = hierarchy.guided(_two_point_matrix(system)) if guided else []
     scalar_multigrid.configure(
-        ksp.getPC(),
-        options,
-        *levels,
-        rough=True,
-        symmetric=operator.laplacian.symmetric,
-        signed=True,
+        ksp.getPC(), options, matrix, first, symmetric=operator.laplacian.symmetric, signed=True
     )
 
 

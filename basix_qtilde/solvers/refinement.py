@@ -1,5 +1,8 @@
 """A KSP's solve, with iterative refinement where it tests nothing or its result fails a check."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -10,11 +13,12 @@ from basix_qtilde.solvers.progress import Progress
 _LOOSEST = 1e-4  # tolerance of a correction, whose size must still tell the error
 
 
-def _solve_to(rtol: float, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
-    usual = ksp.rtol
-    ksp.rtol = max(rtol, usual)
+@contextmanager
+def tolerance(ksp: PETSc.KSP, rtol: float) -> Iterator[None]:
+    """Give the KSP this relative tolerance for a while."""
+    usual, ksp.rtol = ksp.rtol, rtol
     try:
-        ksp.solve(rhs, x)
+        yield
     finally:
         ksp.rtol = usual
 
@@ -55,7 +59,9 @@ def refined_solve(
     for step in range(11):
         rhs.array_w[:], x.array_w[:], before = residual, 0, progress.iterations
         if step and not untested:
-            _solve_to(min(10 * ksp.rtol * norm(load) / norm(residual), _LOOSEST), ksp, rhs, x)
+            enough = min(10 * ksp.rtol * norm(load) / norm(residual), _LOOSEST)
+            with tolerance(ksp, max(enough, ksp.rtol)):
+                ksp.solve(rhs, x)
         elif untested or guess is None:
             ksp.solve(rhs, x)
         else:

@@ -6,6 +6,7 @@ import ufl
 
 import basix_qtilde as qt
 import plain_ufl as plain
+from basix_qtilde.solvers.progress import Progress
 from meshes import scrambled_mesh, tag_sides
 from plain_ufl import largest
 
@@ -75,3 +76,22 @@ def test_a_solver_that_stops_early_is_found_out(k):
     problem.solver.atol = 1e30  # so that it claims to have converged before it has begun
     with pytest.raises((UserWarning, qt.ConvergenceError), match=r"accurate only|not converge"):
         problem.solve()
+
+
+def test_a_correcting_pass_stops_at_the_tolerance_of_the_whole_solve(monkeypatch):
+    """CG is made to stop early once, so that the true residual fails its check."""
+    problem = qt.DarcyProblem(scrambled_mesh(2, 24), 2, 1.0, source=1.0, pressure=0.0)
+    expected, ksp, tolerances = problem.solve()[1], problem.solver, []
+    usual, watch = problem.iterations, Progress.__call__
+
+    def stop_once(progress, _, step, norm):
+        if step == 0:
+            tolerances.append(ksp.rtol)
+        if len(tolerances) == 1 and step == usual // 2:
+            return ksp.ConvergedReason.CONVERGED_RTOL
+        return watch(progress, ksp, step, norm)
+
+    monkeypatch.setattr(Progress, "__call__", stop_once)
+    assert plain.distance(problem.solve()[1], expected) < 1e-8
+    assert tolerances[0] == ksp.rtol == 1e-10 and 1e-8 < tolerances[1] <= 1e-4
+    assert problem.iterations < 1.5 * usual

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import basix_qtilde as qt
 import plain_ufl as plain
-from basix_qtilde.solvers import progress
+from basix_qtilde.solvers import methods, progress
 from benchmarks import families
 from meshes import rough, scrambled_mesh
 
@@ -80,6 +80,18 @@ def test_the_first_iterations_change_the_method_and_all_are_counted():
     problem.solve()
     assert problem.solver is ksp and ksp.getPC().getName().startswith("incomplete_factor")
     assert problem.iterations == np.count_nonzero(steps) > ksp.its
+
+
+def test_a_change_of_method_keeps_the_incomplete_factor(monkeypatch):
+    made, make = [], methods.IncompleteFactor
+    monkeypatch.setattr(methods, "IncompleteFactor", lambda s: made.append(s) or make(s))
+    problem = families.darcy(scrambled_mesh(2, 24), 2, **CASES["line"])()
+    problem._linear._change_method()
+    found = problem.solve()
+    assert problem.solver.getPC().getName() == "incomplete_factor_and_two_point_multigrid"
+    assert len(made) == 1
+    expected = solved(2, 2, petsc_options=DIRECT, **CASES["line"])[1]
+    assert max(map(plain.distance, found, expected)) < 1e-7
 
 
 @pytest.mark.parametrize(

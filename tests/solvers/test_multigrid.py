@@ -11,12 +11,14 @@ from dolfinx import mesh as dmesh
 import basix_qtilde as qt
 import plain_ufl as plain
 from basix_qtilde.kernels.build import LANES
-from basix_qtilde.parallel import sparse
-from basix_qtilde.solvers.preconditioners import multilevel, scalar_multigrid, two_point
+from basix_qtilde.parallel.split_matrix import SplitMatrix, local_rows
+from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.preconditioners import coarsening, hierarchy, multilevel, two_point
+from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
 from basix_qtilde.solvers.preconditioners.sub_cell_cycle import SubCellCycle
 from basix_qtilde.solvers.preconditioners.two_point import TwoPointMatrix
 from benchmarks import families
-from meshes import scrambled_mesh, shear, smooth
+from meshes import scrambled_mesh, shear, smooth, tag_sides
 
 COMM = MPI.COMM_WORLD
 
@@ -28,7 +30,7 @@ def test_the_matrix_free_cycle_is_dense_algebra_on_any_ranks(n, r):
     network, domain, size = TwoPointMatrix(problem._model.operator), problem._model.domain, r**n
     sinks = np.random.default_rng(COMM.rank).random(domain.count * size)
     cycle = SubCellCycle(domain, r, network.conductance, sinks, lambda sums: 0.01 * sums)
-    A = sp.vstack(COMM.allgather(sparse.local_rows(network.assemble(sinks, 1.0)))).toarray()
+    A = sp.vstack(COMM.allgather(local_rows(network.assemble(sinks, 1.0).petsc))).toarray()
 
     ranks = np.concatenate(COMM.allgather(np.full(len(sinks), COMM.rank)))
     numbers = np.concatenate(COMM.allgather(np.arange(len(sinks))))
@@ -70,11 +72,11 @@ def test_levels_move_to_fewer_ranks_when_coarsening_stalls():
         for m in (size, layers)
     )
     whole = sp.csr_array(sp.kronsum(along, 100 * (across - sp.diags_array(across.sum(axis=1)))))
-    matrix = sparse.owned_rows(whole[COMM.rank * size : (COMM.rank + 1) * size], size, COMM)
-    coarse, interpolation = scalar_multigrid._coarsen(matrix)
-    assert coarse.size[0] <= 0.6 * matrix.size[0]
+    matrix = SplitMatrix.of_rows(whole[COMM.rank * size : (COMM.rank + 1) * size], size, COMM)
+    coarse, interpolation = hierarchy.coarsened(matrix, coarsening.classical)
+    assert coarse.width <= 0.6 * matrix.width
     P, found = (
-        sp.vstack(COMM.allgather(sparse.local_rows(each))) for each in (interpolation, coarse)
+        sp.vstack(COMM.allgather(local_rows(each))) for each in (interpolation, coarse.petsc)
     )
     np.testing.assert_allclose(found.toarray(), (P.T @ whole @ P).toarray(), atol=1e-10)
 
@@ -98,7 +100,7 @@ def test_the_smoother_stays_symmetric_under_options_on_any_ranks(r, options):
     mesh = dmesh.create_unit_square(COMM, 36, 36, dmesh.CellType.quadrilateral)
     problem = qt.DarcyProblem(mesh, r, 1.0, source=1.0, pressure=0.0, petsc_options=options)
     problem.solve()
-    assert problem.solver.getPC().getType() == ("mg" if options or r == 1 else "python")
+    assert problem.solver.getPC().getType() == ("mg" if options else "python")
     assert problem.iterations <= 40
 
 
@@ -119,7 +121,7 @@ def _turned(x):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("essential", [None, "all"])
-@pytest.mark.parametrize(("transform", "kind"), [(_turned, "mg"), (shear, "gamg")])
+@pytest.mark.parametrize(("transform", "kind"), [(_turned, "python"), (shear, "gamg")])
 @pytest.mark.parametrize("k", [1, 2])
 def test_components_come_apart_on_boxes_on_any_ranks(k, transform, kind, essential, monkeypatch):
     monkeypatch.setitem(multilevel._LARGEST_FACTORED, 3, 0)
@@ -144,3 +146,38 @@ def test_a_field_of_a_million_to_one_on_flat_cells_on_any_ranks(r, large, most, 
     problem.solve()
     assert problem.solver.getPC().getName() == "two_point_multigrid"
     assert problem.iterations <= most
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The mesh is rough")
+@pytest.mark.parametrize(
+    "arguments", [{}, {"jump": ("checkerboard", 1e4)}, {"shape": "Kershaw"}], ids=str
+)
+def test_the_v_cycle_is_petscs_on_any_ranks(arguments):
+    """Even weights, rough ones, and couplings of either sign."""
+    system = families.darcy(families.box(COMM, [18] * 3), 1, **arguments)()._linear.system
+    rows, results = system.assembled(0.0), []
+    load = np.random.default_rng(COMM.rank).standard_normal(rows.local_size[0])
+    for given in {}, {"pc_mg_cycle_type": "v"}:
+        with (options := Options(COMM, given, "twin_")).active():
+            cycle = Cycle(
+                SplitMatrix.of(rows), options, "", rough=bool(arguments), sweeps=(1, 3), signed=True
+            )
+            results.append(np.concatenate(COMM.allgather(cycle(load))))
+        assert cycle._pc.getType() == ("mg" if given else "python")
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-5 * np.abs(results[1]).max())
+
+
+@pytest.mark.parallel
+def test_cells_shut_beyond_the_range_of_single_precision_on_any_ranks():
+    mesh = scrambled_mesh(2, 48)
+    problem = qt.DarcyProblem(
+        mesh,
+        1,
+        lambda x: np.where(x[1] > 0.5, 1e-100, 1.0),
+        pressure={1: 1.0, 2: 0.0},
+        facet_tags=tag_sides(mesh),
+    )
+    problem.solve()
+    assert problem.solver.getPC().getName() == "two_point_multigrid"
+    assert problem.flow_rate(2) == pytest.approx(0.5, rel=1e-8)

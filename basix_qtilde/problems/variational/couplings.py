@@ -21,6 +21,7 @@ from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.parallel.lifetimes import lasting
+from basix_qtilde.parallel.split_matrix import local_rows
 from basix_qtilde.problems.variational.bases import Basis, NodeBasis, SubGridBasis
 from basix_qtilde.problems.variational.matching import Kind
 from basix_qtilde.spaces.trimmed import TrimmedSpace
@@ -153,7 +154,7 @@ class AssembledCoupling:
         with Timer("qtilde: assembled blocks"):
             whole = fem_petsc.assemble_matrix(self._form, kind="aij")
             whole.assemble()
-            rows, columns = sparse.local_rows(whole), whole.local_size[1]
+            rows, columns = local_rows(whole), whole.local_size[1]
             whole.destroy()
             if anywhere(self._comm, ~np.isfinite(rows.data)):
                 raise ValueError("A coefficient of the bilinear form is NaN or infinite.")

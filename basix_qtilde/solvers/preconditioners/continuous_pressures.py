@@ -1,7 +1,6 @@
 """A coarse level for pressures of degree r > 1, with no jumps for anisotropy to punish."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from basix_qtilde.domain import assembly
 from basix_qtilde.domain.maps import reference_frame
@@ -12,6 +11,7 @@ from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.preconditioners import hierarchy
 from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.spaces.trimmed import TrimmedSpace
@@ -59,16 +59,17 @@ class ContinuousPressures:
             )
             for cells in domain.chunks(2**n)
         ]
-        lumped = sparse.wrap(self._restrict(sinks), vertices.halo)
-        matrix = sparse.to_petsc(
+        lumped = self._restrict(sinks)
+        matrix = sparse.summed(
             sparse.from_triplets(parts, (vertices.halo.size,) * 2), vertices.halo, vertices.halo
         )
-        matrix.setDiagonal(lumped, PETSc.InsertMode.ADD_VALUES)
-        guide = None
+        matrix.add_to_diagonal(lumped)
+        first = []
         if n == 3:  # where coarsening the matrix itself costs more than it saves
             guide = vertices.sheet_matrix(edges.cell_diagonals(metric, line.lobatto(1)), None)
-            guide.setDiagonal(lumped, PETSc.InsertMode.ADD_VALUES)
-        self._cycle = Cycle(matrix, options, "vertex_", guide, sweeps=_SWEEPS, signed=True)
+            guide.add_to_diagonal(lumped)
+            first = hierarchy.guided(guide)
+        self._cycle = Cycle(matrix, options, "vertex_", first, sweeps=_SWEEPS, signed=True)
 
     def _restrict(self, load: np.ndarray) -> np.ndarray:
         at_corners = load.reshape(-1, len(self._inclusion)) @ self._inclusion

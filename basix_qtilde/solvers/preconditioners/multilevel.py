@@ -13,12 +13,13 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.preconditioners import petsc_cycle, scalar_multigrid
 from basix_qtilde.solvers.preconditioners.components import decoupled
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.solvers.system import Sizes, System
 
 _LARGEST_FACTORED = {2: 50_000, 3: 4_000}  # coarse unknowns, by dimension
+_COARSE = "mg_coarse_"
 
 
 def _constants(operator: Condensed) -> np.ndarray:
@@ -77,27 +78,30 @@ def configure(
     matrix.scale(system.scale)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     refinement = SubGrid.of(operator).refinement()
-    is_small = matrix.size[0] <= _LARGEST_FACTORED[operator.domain.n]
-    constants, apart = None, None
-    if not is_small and not options.chosen("mg_coarse_"):
-        constants = _constants(coarse)
-        if apart := decoupled(matrix, constants, coarse.halo):
-            matrix, scales = apart
-            refinement.diagonalScale(None, scales)
-    scalar_multigrid.set_levels(pc, [fine, matrix], [refinement])
+    petsc_cycle.set_levels(pc, [fine, matrix], [refinement])
     options.default("mg_levels_", ksp_type="chebyshev", pc_type="jacobi", esteig_ksp_type="cg")
     options.default("mg_levels_", ksp_chebyshev_kind="fourth", ksp_max_it=smoother_degree(operator))
-    if apart:
-        below = pc.getMGCoarseSolve().getPC()
-        scalar_multigrid.configure(
-            below, options, [matrix], [], rough=True, prefix="mg_coarse_", signed=True
-        )
+    _configure_coarse(pc.getMGCoarseSolve(), options, coarse, refinement)
+
+
+def _configure_coarse(
+    ksp: PETSc.KSP, options: Options, coarse: Condensed, refinement: PETSc.Mat
+) -> None:
+    """A factorisation if the level is small, else scalar multigrid if that applies, else GAMG."""
+    matrix, n, is_tuned = ksp.getOperators()[0], coarse.domain.n, options.chosen(_COARSE)
+    if matrix.size[0] <= _LARGEST_FACTORED[n]:
+        if is_tuned:
+            attach_constants(matrix, coarse)
+        direct.factor_on_each_rank(options, _COARSE, matrix.size[0])
         return
-    if not is_small or options.chosen("mg_coarse_"):
-        attach_constants(matrix, coarse, constants)
-    if is_small:
-        direct.factor_on_each_rank(options, "mg_coarse_", matrix.size[0])
-    else:
-        options.default("mg_coarse_", pc_type="gamg", pc_gamg_coarse_eq_limit=500)
-        options.default("mg_coarse_", pc_gamg_aggressive_coarsening=int(operator.domain.n == 3))
-        direct.choose_package(options, "mg_coarse_")
+    constants = _constants(coarse)
+    if not is_tuned and (apart := decoupled(matrix, constants, coarse.halo)):
+        scalars, scales = apart
+        refinement.diagonalScale(None, scales)
+        ksp.setOperators(scalars.petsc)
+        scalar_multigrid.configure(ksp.getPC(), options, scalars, prefix=_COARSE, signed=True)
+        return
+    attach_constants(matrix, coarse, constants)
+    options.default(_COARSE, pc_type="gamg", pc_gamg_coarse_eq_limit=500)
+    options.default(_COARSE, pc_gamg_aggressive_coarsening=int(n == 3))
+    direct.choose_package(options, _COARSE)

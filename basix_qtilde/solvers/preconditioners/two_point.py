@@ -12,8 +12,10 @@ from basix_qtilde.kernels.sparse_rows import two_point_rows
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
+from basix_qtilde.parallel.split_matrix import SplitMatrix
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import scalar_multigrid
+from basix_qtilde.solvers.preconditioners import hierarchy, scalar_multigrid
+from basix_qtilde.solvers.preconditioners.hierarchy import Step
 from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
 from basix_qtilde.solvers.preconditioners.sub_cell_cycle import SubCellCycle
 from basix_qtilde.solvers.shell import Shell
@@ -64,12 +66,12 @@ class TwoPointMatrix:
 
         return not anywhere(domain.comm, any(map(uneven, domain.slices(len(per_cube) // 2))))
 
-    def assemble(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
+    def assemble(self, diagonal: np.ndarray, scale: float) -> SplitMatrix:
         """The matrix times ``scale``, with this added to its diagonal."""
         domain, r = self.operator.domain, self.operator.r
         return _graph_laplacian(domain, r, self.conductance, diagonal, scale)
 
-    def cell_level(self, diagonal: np.ndarray, scale: float) -> PETSc.Mat:
+    def cell_level(self, diagonal: np.ndarray, scale: float) -> SplitMatrix:
         """The same for the mesh's own cells."""
         domain, n, r = self.operator.domain, self.operator.domain.n, self.operator.r
         # The Galerkin product would let the whole difference fall across the thin end sub-cells.
@@ -90,7 +92,7 @@ def _from_cells(domain: Domain, r: int) -> PETSc.Mat:
 
 def _graph_laplacian(
     domain: Domain, r: int, conductance: np.ndarray, diagonal: np.ndarray, scale: float
-) -> PETSc.Mat:
+) -> SplitMatrix:
     n, size = domain.n, r**domain.n
     halo, faces = domain.numbering.trimmed(n, r).halo, domain.numbering.by_entity(n - 1, r)
     incidence, sums = abs(reference.incidence(n, n - 1, r)), faces.zeros()
@@ -107,7 +109,7 @@ def _graph_laplacian(
         diagonal,
         scale,
     )
-    return sparse.owned_rows(rows, halo.owned, halo.comm)
+    return SplitMatrix.of_rows(rows, halo.owned, halo.comm)
 
 
 def lumped_diagonal(system: System) -> np.ndarray:
@@ -118,7 +120,7 @@ def lumped_diagonal(system: System) -> np.ndarray:
     return diagonal
 
 
-def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat) -> None:
+def configure(ksp: PETSc.KSP, options: Options, system: System) -> None:
     """Give the KSP multigrid on the two-point matrix: all of it PETSc's, if options tune that."""
     operator, diagonal = system.operator, system.scale * lumped_diagonal(system)
     network, domain = TwoPointMatrix(operator), operator.domain
@@ -130,16 +132,15 @@ def configure(ksp: PETSc.KSP, options: Options, system: System, fine: PETSc.Mat)
         description = "Gauss–Seidel on the sub-grid, over smoothed aggregation on the cells"
         Shell(cycle, description).precondition(ksp.getPC())
         return
-    matrices, interpolations = [network.assemble(diagonal, system.scale)], []
-    is_exact = operator.r == 1 and isinstance(operator.inverse.blocks.pattern, DiagonalPattern)
-    ksp.setOperators(matrices[0] if is_exact else fine, matrices[0])
-    if operator.r > 1 and not rough:
-        matrices.append(network.cell_level(diagonal, system.scale))
-        interpolations.append(_from_cells(domain, operator.r))
-    del network
+    first: list[Step] = []
     if rough:
-        twice = operator.r > 1 and matrices[0].size[0] > _LARGE
-        matrices, interpolations = scalar_multigrid.paired_levels(matrices[0], twice)
-    scalar_multigrid.configure(
-        ksp.getPC(), options, matrices, interpolations, rough, (1 if rough else operator.r, 1)
-    )
+        first = hierarchy.paired(operator.r > 1 and operator.halo.index_map.size_global > _LARGE)
+    elif operator.r > 1:
+        cells = network.cell_level(diagonal, system.scale), _from_cells(domain, operator.r)
+        first = [lambda _: cells]
+    matrix = network.assemble(diagonal, system.scale)
+    del network, diagonal
+    if operator.r == 1 and isinstance(operator.inverse.blocks.pattern, DiagonalPattern):
+        ksp.setOperators(matrix.petsc)  # which is S itself
+    sweeps = 1 if rough else operator.r, 1
+    scalar_multigrid.configure(ksp.getPC(), options, matrix, first, rough, sweeps)

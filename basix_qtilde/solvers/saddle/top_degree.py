@@ -12,6 +12,7 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.null_space import HarmonicForms, indicators
 from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.split_matrix import SplitMatrix
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
 from basix_qtilde.solvers.progress import Progress
@@ -44,7 +45,7 @@ class TopDegreeSolver:
         diagonal = K.getDiagonal()
         diagonal.array[:] = np.where(diagonal.array > 0, diagonal.array * (1 + _FLOOR), 1)
         K.setDiagonal(diagonal)
-        cycle = Cycle(K.copy(), options, "u_")
+        cycle = Cycle(SplitMatrix.of(K), options, "u_")
         self._solver = InnerSolver(
             "cg", "du", sparse.ArrayMatrix(K).times, cycle, cells.halo.owned, progress, comm
         )
