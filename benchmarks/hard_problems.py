@@ -1,9 +1,7 @@
 """Hard problems against an easy one of the same size, as the first release solved that."""
 
-import functools
-
 from benchmarks import releases
-from benchmarks.launch import fastest, launch
+from benchmarks.launch import in_turns, launch
 from benchmarks.tables import table
 
 LINE, PLANE = {"ratio": 1000}, {"ratio": 1000, "axis": (1, 0.4, 0.6), "plane": True}
@@ -63,15 +61,12 @@ def _span(values, digits):
 
 
 def hard(data):
-    first = releases.first()
-
-    @functools.cache
-    def easy(package, **shared):
-        return fastest("families.measure", package=package, **shared)["seconds"]
-
-    rows, slowdowns = [], []
+    rows = []
     for name, shared, cases in _families():
-        results = [fastest("families.measure", 5, **shared, **case) for case in cases]
+        extras = [{"package": releases.first()}, {}, *cases]
+        unit, easy, *results = in_turns(
+            *(("families.measure", shared | extra) for extra in extras), rounds=3
+        )
         fewer = {**shared, "cells": round(shared["cells"] / 8 ** (1 / shared["n"]))}
         small = launch("families.measure", **fewer, **cases[0])
         spread = launch("families.measure", ranks=4, **shared, **cases[0])
@@ -83,14 +78,14 @@ def hard(data):
                 result["iterations"] / launch("families.measure", **fewer, **case)["iterations"]
             )
         counts = [result["iterations"] for result in (small, results[0], spread)]
-        times = [result["seconds"] / easy(first, **shared) for result in results]
-        slowdowns.append(easy(None, **shared) / easy(first, **shared))
+        times = [result["seconds"] / unit["seconds"] for result in results]
         iterations = _span([result["iterations"] for result in results], 0)
         rows.append(
             [
                 name,
                 f"{results[0]['unknowns']:,}",
                 _span(times, 1),
+                f"{easy['seconds'] / unit['seconds']:.2f}",
                 iterations,
                 ", ".join(map(str, counts)),
                 f"{max(growths):.2f}",
@@ -100,8 +95,9 @@ def hard(data):
         "Family",
         "Unknowns",
         "Time",
+        "The easy problem's",
         "Iterations",
         "At 1/8 the size, in full, on four ranks",
         "Growth",
     ]
-    return table(header, rows) + f"The easy problems themselves now take {_span(slowdowns, 2)}.\n"
+    return table(header, rows)

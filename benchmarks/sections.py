@@ -61,9 +61,8 @@ def darcy(data):
             jobs[f"DOLFINx, {solver}"] = "stock.darcy", size | {"solver": solver}
         for solver in BDDC if r > 1 else []:  # at r = 1 it is far behind DOLFINx
             jobs[f"NGSolve, {solver}"] = "hybridised.darcy", size | {"solver": solver}
-        cases[f"r = {r}"] = routes = dict(
-            zip(jobs, in_turns(*jobs.values(), rounds=3), strict=True)
-        )
+        results = in_turns(*jobs.values(), rounds=5 if r == 1 else 3)
+        cases[f"r = {r}"] = routes = dict(zip(jobs, results, strict=True))
         ours, peer = routes["ours"], _best_peer(routes)
         ratio = _seconds(peer) / ours["seconds"]
         memory = ours["bytes"] / peer["bytes"]
@@ -128,7 +127,7 @@ def mass(data):
 def spe10(data):
     path = str(next((data / "spe10").glob("spe_perm.dat*")))
     peer, ours = in_turns(
-        ("stock.spe10", {"path": path}), ("ours.spe10", {"path": path, "r": 1}), rounds=3
+        ("stock.spe10", {"path": path}), ("ours.spe10", {"path": path, "r": 1}), rounds=4
     )
     routes = {
         "two-point matrix, PyAMG": peer,
@@ -161,7 +160,7 @@ def _both_releases(route, first_only=None, **arguments):
 
 
 def operator(data):
-    # On a virtual machine it varies threefold between processes, with the memory that each gets.
+    # On a shared machine it varies threefold between processes.
     stream = in_turns(("ours.streaming", {}), rounds=10)[0]
     rows, bandwidth = [], stream["moved"] / stream["seconds"]
     for r, cells in DARCY_CELLS.items():
