@@ -7,13 +7,6 @@
 #include "schedule.h"
 #include "transfer.h"
 
-/* The compiler cannot see the zero, or it would use a string instruction that is slow to start. */
-INLINE void fill_zero(int count, vec *x) {
-  static volatile const vec ZERO = {0};
-  vec zero = ZERO;
-  _Pragma("GCC unroll 4") for (int i = 0; i < count; i++) x[i] = zero;
-}
-
 /* A one-dimensional operator. With no entries it is the identity. */
 typedef struct {
   const double *entries;
@@ -66,20 +59,23 @@ INLINE void tensor(int mask, Factor along, Factor across, const vec *in, vec *ou
 
 INLINE int extent(int mask, int axis) { return axis >= N ? 1 : mask >> axis & 1 ? R : R + 1; }
 
-/* One term of d, or of its transpose: differences along an axis that is not in the mask. */
-INLINE void difference(int mask, int axis, double sign, int transposed, vec *restrict low,
-                       vec *restrict high) {
+/* One term of d, or of its transpose: differences along an axis that is not in the mask.
+   The `first` term of a component overwrites it, and the others add to it. */
+INLINE void difference(int mask, int axis, double sign, int transposed, int first,
+                       vec *restrict low, vec *restrict high) {
   int before = (axis > 0 ? extent(mask, 0) : 1) * (axis > 1 ? extent(mask, 1) : 1);
   int after = (axis < 1 ? extent(mask, 1) : 1) * (axis < 2 ? extent(mask, 2) : 1);
   for (int b = 0; b < before; b++)
     for (int c = 0; c < after; c++) {
       vec *nodes = low + b * (R + 1) * after + c, *edges = high + b * R * after + c;
-      UNROLL for (int i = 0; i < R; i++) {
-        if (transposed) {
-          nodes[i * after] -= sign * edges[i * after];
-          nodes[(i + 1) * after] += sign * edges[i * after];
-        } else
-          edges[i * after] += sign * (nodes[(i + 1) * after] - nodes[i * after]);
+      UNROLL for (int i = 0; i < R + transposed; i++) {
+        vec step, *out = (transposed ? nodes : edges) + i * after;
+        if (!transposed) step = nodes[(i + 1) * after] - nodes[i * after];
+        else if (i == 0) step = -edges[0];
+        else if (i == R) step = edges[(R - 1) * after];
+        else step = edges[(i - 1) * after] - edges[i * after];
+        if (first) *out = sign * step;
+        else *out += sign * step;
       }
     }
 }
@@ -143,9 +139,8 @@ static void nodal_derivative(const int32_t *nodal_dofs, i64 batch, const double 
   tensor(mask, FACTOR(TRUNCATION, R, R + 1), IDENTITY, nodal + c * NODES, lower + c * LOWER_SIZE);
   EACH_LOWER(X)
 #undef X
-  fill_zero(DOFS, out);
-#define X(from, mask, axis, to, sign)                                                            \
-  difference(mask, axis, sign, 0, lower + from * LOWER_SIZE, out + to * FORM_SIZE);
+#define X(from, mask, axis, to, sign, first_from, first_to)                                      \
+  difference(mask, axis, sign, 0, first_to, lower + from * LOWER_SIZE, out + to * FORM_SIZE);
   EACH_LOWER_TERM(X)
 #undef X
 }
@@ -154,9 +149,8 @@ static void nodal_derivative(const int32_t *nodal_dofs, i64 batch, const double 
 static void add_adjoint(const int32_t *nodal_dofs, i64 batch, vec *restrict form,
                         double *sigma) {
   vec nodal[NODAL_DOFS], lower[LOWER_COMPONENTS * LOWER_SIZE];
-  fill_zero(LOWER_COMPONENTS * LOWER_SIZE, lower);
-#define X(from, mask, axis, to, sign)                                                            \
-  difference(mask, axis, sign, 1, lower + from * LOWER_SIZE, form + to * FORM_SIZE);
+#define X(from, mask, axis, to, sign, first_from, first_to)                                      \
+  difference(mask, axis, sign, 1, first_from, lower + from * LOWER_SIZE, form + to * FORM_SIZE);
   EACH_LOWER_TERM(X)
 #undef X
 #define X(c, mask)                                                                               \
@@ -213,14 +207,13 @@ static void balance_batch(i64 batch, TERMS) {
 #if K < N
   if (w_c) {
     vec du[UPPER_COMPONENTS * UPPER_SIZE], weighted[UPPER_COMPONENTS * UPPER_SIZE];
-    fill_zero(UPPER_COMPONENTS * UPPER_SIZE, du);
-#define X(from, mask, axis, to, sign)                                                            \
-  difference(mask, axis, sign, 0, form + from * FORM_SIZE, du + to * UPPER_SIZE);
+#define X(from, mask, axis, to, sign, first_from, first_to)                                      \
+  difference(mask, axis, sign, 0, first_to, form + from * FORM_SIZE, du + to * UPPER_SIZE);
     EACH_FORM_TERM(X)
 #undef X
     upper_mass((Metric){c_kind, w_c}, batch, du, weighted);
-#define X(from, mask, axis, to, sign)                                                            \
-  difference(mask, axis, sign, 1, sum + from * FORM_SIZE, weighted + to * UPPER_SIZE);
+#define X(from, mask, axis, to, sign, first_from, first_to)                                      \
+  difference(mask, axis, sign, 1, 0, sum + from * FORM_SIZE, weighted + to * UPPER_SIZE);
     EACH_FORM_TERM(X)
 #undef X
   }

@@ -1,6 +1,7 @@
 """The sum-factorised cell loops of cell.c, specialised to one space and one quadrature rule."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
 from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.kernels.schedule import Schedule, Tasks
 from basix_qtilde.kernels.signed_indices import SignedIndices
+
+
+def _terms(n: int, k: int, masks: list[int]) -> Iterator[str]:
+    """Those of d, each with whether it is the first from its source, and to its target."""
+    sources, targets = set(), set()
+    for source, axis, target, sign in reference.derivative_terms(n, k):
+        firsts = f"{source not in sources:d}, {target not in targets:d}"
+        yield f"X({source}, {masks[source]}, {axis}, {target}, {sign}, {firsts})"
+        sources.add(source)
+        targets.add(target)
 
 
 def _header(n: int, k: int, r: int, rule: reference.Rule, is_pressure: bool) -> str:
@@ -26,10 +37,7 @@ def _header(n: int, k: int, r: int, rule: reference.Rule, is_pressure: bool) -> 
         macros[f"{name}_COMPONENTS"] = math.comb(n, degree)
         macros[f"{name}_SIZE"] = r**degree * (r + 1) ** (n - degree)
         macros[f"EACH_{name}(X)"] = " ".join(f"X({c}, {mask})" for c, mask in enumerate(masks))
-        macros[f"EACH_{name}_TERM(X)"] = " ".join(
-            f"X({source}, {masks[source]}, {axis}, {target}, {sign})"
-            for source, axis, target, sign in reference.derivative_terms(n, degree)
-        )
+        macros[f"EACH_{name}_TERM(X)"] = " ".join(_terms(n, degree, masks))
     tables = {"EDGE": edge, "NODE": node, "EDGE_MASS": edge.T @ edge, "NODE_MASS": node.T @ node}
     tables["TRUNCATION"] = line.truncation(r)
     tables["SMOOTH"] = line.histopolation(r, line.lobatto(r)[0]) @ line.truncation(r)
