@@ -13,18 +13,19 @@ class GaussSeidel:
     """Sweeps on a symmetric matrix A, whose couplings are rounded to single precision if they fit.
 
     Args:
-        steps: What multiplies each row's residual: the inverse of the diagonal, or near it.
+        relaxation: The factor of SOR.
+        divisors: What the sweeps divide by, in place of the diagonal.
     """
 
-    def __init__(self, matrix: sp.csr_array, steps: np.ndarray) -> None:
-        self._call, rows, diagonal = (
-            build.load("gauss_seidel.c").call,
-            matrix.shape[0],
-            matrix.diagonal(),
-        )
-        wide = bool(
-            diagonal.max(initial=1) > _SINGLE_RANGE or diagonal.min(initial=1) < 1 / _SINGLE_RANGE
-        )
+    def __init__(
+        self, matrix: sp.csr_array, relaxation: float, divisors: np.ndarray | None = None
+    ) -> None:
+        self._call, rows = build.load("gauss_seidel.c").call, matrix.shape[0]
+        diagonal = matrix.diagonal()
+        divisors = diagonal if divisors is None else divisors
+        steps = np.divide(relaxation, divisors, out=np.zeros(rows), where=divisors != 0)
+        low, high = diagonal.min(initial=1), diagonal.max(initial=1)
+        wide = bool(low < 1 / _SINGLE_RANGE or high > _SINGLE_RANGE)
         ends, columns = np.zeros(rows + 1, np.int32), np.empty(matrix.nnz, np.int32)
         values = np.empty(matrix.nnz, float if wide else np.float32)
         source = narrow(matrix.indptr), narrow(matrix.indices), matrix.data

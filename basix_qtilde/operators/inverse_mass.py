@@ -17,7 +17,10 @@ from basix_qtilde.spaces.nodal import NodalSpace
 
 
 def _seems_diagonal(product: Product) -> bool:
-    """Whether its lumped mass at r = 1 is diagonal on the first cells. Collective."""
+    """Whether its lumped mass at r = 1 is diagonal on the first cells. Collective.
+
+    `NodeBlocks` finds that out too late for the order of the cells, in which its terms come.
+    """
     domain, pullback = product.domain, product.on(line.lobatto(1)[0])
     with together(domain.comm):
         diagonal = not domain.count or is_diagonal(pullback(np.arange(min(domain.count, 64))))

@@ -18,7 +18,7 @@ def test_the_sweeps_are_triangular_solves(scale, accuracy):
     rng = np.random.default_rng(0)
     A = scale * (graph_laplacian(rng) + 0.1 * np.eye(40))
     steps, b = 1.2 / A.diagonal(), scale * rng.standard_normal(40)
-    smoother, lower = GaussSeidel(sp.csr_array(A), steps), np.tril(A, -1) + np.diag(1 / steps)
+    smoother, lower = GaussSeidel(sp.csr_array(A), 1.2), np.tril(A, -1) + np.diag(1 / steps)
     x, residual = np.full(40, np.nan), b.copy()
     smoother.forward(residual, x, residual)
     np.testing.assert_allclose(x, np.linalg.solve(lower, b), rtol=0, atol=accuracy)
@@ -30,5 +30,5 @@ def test_the_sweeps_are_triangular_solves(scale, accuracy):
 
 def test_a_constant_keeps_all_its_digits():
     A, x = graph_laplacian(np.random.default_rng(0)), np.ones(40)
-    GaussSeidel(sp.csr_array(A), 1 / A.diagonal()).backward(np.zeros(40), x)
+    GaussSeidel(sp.csr_array(A), 1.0).backward(np.zeros(40), x)
     np.testing.assert_allclose(x, 1, rtol=1e-14)

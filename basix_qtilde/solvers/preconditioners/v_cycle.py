@@ -1,6 +1,6 @@
 """A V-cycle whose levels hold one triangle of their matrix, in single precision.
 
-It does what PETSc's PCMG does with SOR, in less than half the memory and time.
+It does what PETSc's PCMG does with SOR, which holds and reads the whole matrix in double precision.
 """
 
 from collections.abc import Sequence
@@ -73,11 +73,9 @@ class Level:
         self.below = load, load.duplicate()
         self._change = self._residual.duplicate() if self._sweeps > 1 else None
         self._border = _Border(matrix.outside, self._residual) if matrix.comm.size > 1 else None
-        if (diagonal := smoothing.raised_diagonal(matrix)) is None:
-            diagonal = matrix.block.diagonal()
-        steps = np.divide(smoothing.relaxation, diagonal, out=diagonal, where=diagonal != 0)
+        raised = smoothing.raised_diagonal(matrix)
         with together(matrix.comm):
-            self._smoother = GaussSeidel(matrix.block, steps)
+            self._smoother = GaussSeidel(matrix.block, smoothing.relaxation, raised)
 
     def descend(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Smooth x from zero, and make the next level's load."""
