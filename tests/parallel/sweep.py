@@ -24,8 +24,8 @@ COMM = MPI.COMM_WORLD
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
-def square(comm=COMM):
-    return dmesh.create_unit_square(comm, 4, 4, dmesh.CellType.quadrilateral)
+def square(comm=COMM, cells=4):
+    return dmesh.create_unit_square(comm, cells, cells, dmesh.CellType.quadrilateral)
 
 
 def spare_communicators():
@@ -121,6 +121,7 @@ def calls(folder):
         "Darcy": lambda: qt.DarcyProblem(mesh, 2, K, pressure=K, gravity=v).solve(),
         "Darcy, factored": lambda: darcy(mesh, **LU),
         "Darcy, on new meshes": lambda: darcy(square()),
+        "Darcy, with multigrid levels": lambda: darcy(square(cells=32)),
         "Darcy, on another communicator": lambda: darcy(square(reversed_ranks)),
         "Darcy, again": lambda: (kept.solve(), kept.flux_map(), kept.postprocessed_pressure()),
         "Darcy, refused": lambda: failing(lambda: qt.DarcyProblem(mesh, 1, lambda x: 0.9 - x[0])),

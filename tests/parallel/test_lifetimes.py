@@ -20,8 +20,7 @@ def held(count, folder):
 
 
 @pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33")
-@pytest.mark.parametrize(
-    ("count", "most"), [(4, 5e6), pytest.param(200, 1e6, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "most"), [(4, 5e6), (200, 1e6)])
 def test_dropped_solvers_are_freed(count, most, tmp_path):
     assert [row for row in held(count, tmp_path) if row[1] > 0 or row[2] > most] == []

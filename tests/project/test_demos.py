@@ -142,6 +142,7 @@ def test_advection_diffusion(tmp_path):
     assert value(demo("advection_diffusion", tmp_path), "relative error") < 0.01
 
 
+@pytest.mark.slow
 def test_inversion(tmp_path):
     output = demo("inversion", tmp_path, "--steps", 20, ranks=2)
     assert value(output, "at the start") < 0.01 and value(output, "error in log K") < 0.3

@@ -48,7 +48,7 @@ def exact_fields(u, n, k, a=1, b=1, c=1):
     return sigma, du, f
 
 
-@pytest.mark.parametrize("r", [1, 2, 3])
+@pytest.mark.parametrize("r", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("n", "k"), FORMS)
 def test_order_r_on_box_and_mapped_meshes(n, k, r):
     proxy, coarse = proxy_for(n, k), 8 if n == 2 else 6 if r == 1 else 4
