@@ -29,6 +29,7 @@ TINY_SHIFT = 1e-5  # of the lowest eigenvalue: regular, yet nearly exact
 _MOST = 2000  # iterations
 _LARGEST_FACTORED = {2: 500_000, 3: 50_000}  # unknowns, for a last resort
 _FACTORED = Method("factorisation", None)
+_CHOSEN = Method("from_the_options", None)
 
 
 class Solved(NamedTuple):
@@ -82,7 +83,7 @@ class LinearSolver:
         """The methods to try, as far as the options leave a choice."""
         operator, options = self.system.operator, self._options
         if options.get("pc_type") is not None:
-            return [Method("from_the_options", None)]
+            return [_CHOSEN]
         if options.chosen("mg_", "pc_mg_", "pc_gamg_", "mat_type"):  # of the first method's levels
             return methods.default_methods(operator, Difficulty(1, 1, 1, 1))[:1]
         plan = methods.default_methods(operator, self._difficulty)
@@ -119,6 +120,7 @@ class LinearSolver:
             ksp.rtol = float(options.use("ksp_rtol") or ksp.rtol)
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
+        self._pc_type = ksp.getPC().getType()
 
     def _configure(self, method: Method) -> None:
         system, options, singular = self.system, self._options, self.lowest_eigenvalue > 0
@@ -147,6 +149,21 @@ class LinearSolver:
                 assembled = system.assembled(self._preconditioner_shift)
             multilevel.attach_constants(assembled, operator)
             self.ksp.setOperators(matrix, assembled)
+
+    def _adopt_changed_pc(self) -> None:
+        """If the user has given the KSP's PC another type, keep that, and give it entries."""
+        pc, (matrix, entries) = self.ksp.getPC(), self.ksp.getOperators()
+        if pc.getType() == self._pc_type:
+            return
+        self._pc_type, self._methods, self._saddle = pc.getType(), [_CHOSEN], None
+        self._progress.patience, self._is_kept = math.inf, False
+        self._options.forget_defaults()
+        pc.setName(_CHOSEN.name)
+        pc.setUseAmat(False)  # which multigrid leaves on
+        if entries.getType() == "python" and self._pc_type not in ("none", "jacobi", "python"):
+            entries = self.system.assembled(self._preconditioner_shift)
+            multilevel.attach_constants(entries, self.system.operator)
+            self.ksp.setOperators(matrix, entries)
 
     def _change_method(self) -> None:
         if self._is_kept:
@@ -231,6 +248,7 @@ class LinearSolver:
             raise ValueError("The right-hand side overflowed, or has NaN entries.")
         if (size := largest(comm, load)) == 0:
             return Solved(np.zeros_like(load))
+        self._adopt_changed_pc()
         added = (
             0.0 if lift is None else lift[: self.system.operator.inverse.layout.halo.owned] / size
         )
