@@ -87,7 +87,7 @@ class DarcyModel:
         self.operator: Condensed = Condensed(laplacian, r, like=like.operator if like else None)
         space, points = self.operator.space, len(self.operator.rule[0])
         self.source_load = VolumeLoad(space, r + 1)
-        self.storage_load = capacity and VolumeLoad(space, points, capacity)
+        self.storage_load = VolumeLoad(space, points, capacity) if capacity else None
         self.wells = self.well_load(given.wells)
         self.coefficients = watch_of(
             domain.comm, [self.permeability, capacity, *boundary.coefficients()]
