@@ -147,12 +147,16 @@ class LinearSolver:
             if singular or not assemble:
                 self._preconditioner_shift = TINY_SHIFT * self.lowest_eigenvalue
                 assembled = system.assembled(self._preconditioner_shift)
-            multilevel.attach_constants(assembled, operator)
-            self.ksp.setOperators(matrix, assembled)
+            self._give_entries(assembled)
+
+    def _give_entries(self, assembled: PETSc.Mat) -> None:
+        """For a PC that the user has chosen to be built from."""
+        multilevel.attach_constants(assembled, self.system.operator)
+        self.ksp.setOperators(self.ksp.getOperators()[0], assembled)
 
     def _adopt_changed_pc(self) -> None:
         """If the user has given the KSP's PC another type, keep that, and give it entries."""
-        pc, (matrix, entries) = self.ksp.getPC(), self.ksp.getOperators()
+        pc, entries = self.ksp.getPC(), self.ksp.getOperators()[1]
         if pc.getType() == self._pc_type:
             return
         self._pc_type, self._methods, self._saddle = pc.getType(), [_CHOSEN], None
@@ -161,9 +165,7 @@ class LinearSolver:
         pc.setName(_CHOSEN.name)
         pc.setUseAmat(False)  # which multigrid leaves on
         if entries.getType() == "python" and self._pc_type not in ("none", "jacobi", "python"):
-            entries = self.system.assembled(self._preconditioner_shift)
-            multilevel.attach_constants(entries, self.system.operator)
-            self.ksp.setOperators(matrix, entries)
+            self._give_entries(self.system.assembled(self._preconditioner_shift))
 
     def _change_method(self) -> None:
         if self._is_kept:
