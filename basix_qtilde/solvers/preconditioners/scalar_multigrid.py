@@ -117,9 +117,8 @@ class Cycle:
         self._scale = 1 / geometric_mean(options.comm, diagonal[diagonal > 0])
         for part in matrix.block, matrix.outside:
             part.data *= self._scale
-        shape = shell_matrix(
-            object(), len(diagonal), options.comm
-        )  # a PC wants an operator's shape
+        # A PC must have an operator. This one has only a shape, so the matrix can be freed.
+        shape = shell_matrix(object(), len(diagonal), options.comm)
         self._vectors, self._pc = shape.createVecs(), _new_pc(options, prefix, shape)
         configure(self._pc, options, matrix, first, rough, sweeps, prefix=prefix, signed=signed)
         self._pc.setFromOptions()
