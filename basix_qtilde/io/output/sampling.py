@@ -77,7 +77,7 @@ def sampler(function: fem.Function, points: NDArray[np.float64]) -> Callable[[Ce
     space, home = function.function_space, function.function_space.mesh
     element = cast(Any, function.ufl_element())
     scalar = element.sub_elements[0] if element.sub_elements else element
-    reference = getattr(scalar, "_element", None)
+    reference = None if scalar.element_family is None else scalar.basix_element
     is_mapped = reference is not None and reference.map_type != basix.MapType.identity
     if (
         not isinstance(reference, basix.finite_element.FiniteElement)

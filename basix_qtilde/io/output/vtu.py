@@ -37,7 +37,8 @@ class _Array:
         self._write(file, data[:end])
 
     def finish(self, file: BinaryIO) -> None:
-        self._write(file, self._pending)
+        # Zeros in place of base64's padding, at which meshio fails under newer Pythons.
+        self._write(file, self._pending + bytes(-len(self._pending) % 3))
 
     def _write(self, file: BinaryIO, data: bytes | memoryview) -> None:
         file.seek(self.position)

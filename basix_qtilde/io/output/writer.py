@@ -82,7 +82,7 @@ def _common_mesh(functions: list[fem.Function]) -> Mesh:
 def _same_cells(mesh: Mesh, other: Mesh) -> bool:
     """A flat mesh with three coordinates counts as its copy with two."""
     return mesh is other or (
-        mesh.topology._cpp_object is other.topology._cpp_object
+        mesh.topology.index_map(0) is other.topology.index_map(0)
         and mesh.geometry.dim != other.geometry.dim
     )
 

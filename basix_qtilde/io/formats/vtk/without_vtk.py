@@ -1,6 +1,5 @@
 """Unstructured VTK files through meshio, where VTK is not installed or is stricter than it."""
 
-import base64
 import contextlib
 import io
 import re
@@ -9,10 +8,28 @@ from xml.etree import ElementTree
 
 import meshio
 import numpy as np
-from meshio._vtk_common import meshio_to_vtk_type
 
 from basix_qtilde.io.errors import DamagedError
+from basix_qtilde.io.formats.vtk.binary_arrays import inline_arrays
 from basix_qtilde.io.formats.vtk.datasets import Dataset
+
+# VTK's numbers for meshio's names of cells, in runs of consecutive numbers.
+_SHAPES = "CURVE TRIANGLE QUADRILATERAL TETRAHEDRON HEXAHEDRON WEDGE PYRAMID"
+_RUNS = {
+    0: "empty vertex",
+    3: "line",
+    5: "triangle",
+    7: "polygon pixel quad tetra",
+    12: "hexahedron wedge pyramid penta_prism hexa_prism",
+    21: "line3 triangle6 quad8 tetra10 hexahedron20 wedge15 pyramid13 quad9 hexahedron27",
+    30: "quad6 wedge12 wedge18 hexahedron24 triangle7 line4",
+    42: "polyhedron",
+    68: " ".join(f"VTK_LAGRANGE_{shape}" for shape in _SHAPES.split()),
+    75: " ".join(f"VTK_BEZIER_{shape}" for shape in _SHAPES.split()),
+}
+_VTK_TYPES = {
+    name: number for first, run in _RUNS.items() for number, name in enumerate(run.split(), first)
+}
 
 # In version 5.1 meshio takes int for 64 bits, and does not know the other names that VTK writes.
 _SIZED_TYPES = {
@@ -44,7 +61,7 @@ def read_with_meshio(path: Path, kind: str) -> Dataset:
     return Dataset(
         {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()},
         mesh.points,
-        np.repeat([meshio_to_vtk_type[cells.type] for cells in mesh.cells], counts),
+        np.repeat([_VTK_TYPES[cells.type] for cells in mesh.cells], counts),
         np.repeat([cells.data.shape[1] for cells in mesh.cells], counts),
         np.concatenate([cells.data.ravel() for cells in mesh.cells]),
     )
@@ -63,26 +80,10 @@ def _plain_xml(data: bytes) -> bytes:
         raise meshio.ReadError("it has several pieces")  # of which meshio would keep the last
     # meshio refuses version 2, which differs only in an order of nodes that we detect.
     root.set("version", "1.0")
+    starts = {int(each.attrib["offset"]) for each in root.findall(".//*[@format='appended']")}
     for parent in list(root.iter()):
         for child in list(parent):
             if child.tag in ("PointData", "FieldData") or child.get("type") == "String":
                 parent.remove(child)
-    if raw:
-        _inline(root, memoryview(data)[raw.end() :])
+    inline_arrays(root, memoryview(data)[raw.end() :] if raw else None, starts)
     return ElementTree.tostring(root)
-
-
-def _inline(root: ElementTree.Element, appended: memoryview) -> None:
-    """Move raw appended arrays into their elements. meshio's own conversion mixes them up."""
-    order = ">" if root.get("byte_order") == "BigEndian" else "<"
-    count = np.dtype(order + ("u8" if root.get("header_type") == "UInt64" else "u4"))
-    for array in root.iter("DataArray"):
-        if array.get("format") == "appended":
-            rest = appended[int(array.attrib["offset"]) :]
-            first = int(np.frombuffer(rest, count, 1)[0])
-            # Its length in bytes; or the count of packed blocks, two sizes, and each one's length.
-            header = np.frombuffer(rest, count, 3 + first if root.get("compressor") else 1)
-            length = int(header[3:].sum()) if root.get("compressor") else first
-            body = rest[header.nbytes : header.nbytes + length]
-            array.set("format", "binary")
-            array.text = (base64.b64encode(header.tobytes()) + base64.b64encode(body)).decode()
