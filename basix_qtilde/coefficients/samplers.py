@@ -61,8 +61,8 @@ def compile_expression(
     """An Expression at exactly these reference points. Collective, and its evaluation is not."""
     compiler, has_functions = None, bool(extract_type(value, MathFunction))
     if has_functions and not anywhere(mesh.comm, not vector_math.is_available()):
-        users = jit.get_options().get("cffi_extra_compile_args", [])  # which have the last word
-        compiler = {"cffi_extra_compile_args": [*vector_math.flags(), *users]}
+        usual = jit.get_options().get("cffi_extra_compile_args", [])
+        compiler = {"cffi_extra_compile_args": vector_math.flags(usual)}
     # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.
     with np.printoptions(threshold=sys.maxsize, precision=17), build.default_compiler():
         exact = {"table_rtol": 1e-14, "table_atol": 1e-14}

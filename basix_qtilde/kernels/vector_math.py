@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+from collections.abc import Sequence
 from importlib import resources
 
 from basix_qtilde.kernels import build
@@ -18,9 +19,14 @@ def is_available() -> bool:
         return False
 
 
-def flags() -> list[str]:
-    """They name the instruction set, since FFCx's cache knows its files by their flags."""
+def flags(usual: Sequence[str]) -> list[str]:
+    """Our flags, and then DOLFINx's or the user's ``usual`` ones, which have the last word.
+
+    The exception is -O2, DOLFINx's default, under which the loop would stay scalar. The flags name
+    the instruction set, since FFCx's cache knows its files by their flags.
+    """
     header = str(resources.files(__package__) / "vector_math.h")
     # As built-ins, a sine and a cosine would merge into a call that has no vector form.
     apart = ["-fno-builtin-sin", "-fno-builtin-cos"]
-    return ["-O3", "-mavx2", "-fno-math-errno", "-fno-trapping-math", *apart, "-include", header]
+    ours = ["-O3", "-mavx2", "-fno-math-errno", "-fno-trapping-math", *apart, "-include", header]
+    return [*ours, *(flag for flag in usual if flag != "-O2")]
