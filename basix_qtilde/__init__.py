@@ -68,10 +68,11 @@ _MODULES = {
     "solvers.convergence": ["ConvergenceError"],
 }
 
+# Not by pip: the wheels would overwrite a DOLFINx that is there, even one that fails to load.
 _HOW_TO_INSTALL = (
-    "On Linux x86-64 with Python 3.12 or later, run `pip install '.[wheels]'` in a clone of "
-    "basix_qtilde, for a community build. Elsewhere use conda-forge's fenics-dolfinx=0.11 or "
-    "the official image dolfinx/dolfinx:v0.11.0. The elements work without DOLFINx."
+    "Get it in a new environment, which leaves this one as it is. In a clone of basix_qtilde, "
+    "`make demo` installs conda-forge's build into .venv, and `conda env create -f "
+    "environment.yml` does the same with conda. The elements work without DOLFINx."
 )
 
 

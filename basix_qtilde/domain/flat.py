@@ -5,8 +5,6 @@ every mirrored cell. If UFL too counts three coordinates, it does so everywhere.
 ``uniform_refine`` has two for UFL, so only ``Function.eval`` and ``interpolate`` go wrong.
 """
 
-from typing import Any
-
 import basix.ufl
 import dolfinx.mesh
 import ufl
@@ -14,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.domain.wrapped import unwrapped
 from basix_qtilde.parallel.collective import anywhere, warn
 
 
@@ -36,9 +35,9 @@ def mesh_for(domain: Domain, proxy: Proxy) -> Mesh:
     geometry = dolfinx.mesh.create_geometry(
         old.index_map(), old.dofmaps[0], old.cmaps[0], old.x[:, :2].copy(), old.input_global_indices
     )
-    parts: Any = (mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
+    parts = mesh.comm, unwrapped(mesh.topology), unwrapped(geometry)
     element = basix.ufl.blocked_element(basix.ufl.wrap_element(domain.element), (2,))
-    return Mesh(type(mesh._cpp_object)(*parts), ufl.Mesh(element))
+    return Mesh(type(unwrapped(mesh))(*parts), ufl.Mesh(element))
 
 
 def require_signs(domain: Domain, proxy: Proxy) -> None:

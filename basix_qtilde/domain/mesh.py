@@ -37,7 +37,10 @@ def _check(mesh: Mesh) -> None:
         raise ValueError(f"The mesh is in {mesh.geometry.x.dtype}; the operators need float64.")
     if PETSc.ScalarType != np.float64:
         raise ValueError(
-            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}; the operators need float64."
+            f"This PETSc is built for {np.dtype(PETSc.ScalarType)}; the operators need float64. "
+            "Use a DOLFINx on a real PETSc in double precision. For conda-forge's, run `conda env "
+            "create -f environment.yml` or `make demo` in a clone of basix_qtilde. In the official "
+            "image, run `source dolfinx-real-mode`."
         )
     if mesh.topology.index_map(n).size_global == 0:
         raise ValueError("The mesh has no cells.")

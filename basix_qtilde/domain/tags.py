@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import MeshTags
 
@@ -16,9 +18,10 @@ def check_tags(domain: Domain, tags: MeshTags, dim: int, name: str) -> list[int]
         raise TypeError(f"{name} must be a dolfinx.mesh.MeshTags, not {type(tags).__name__}.")
     if tags.dim != dim:
         raise ValueError(f"{name} marks entities of dimension {tags.dim}, not {dim}.")
-    if tags._cpp_object.topology is not domain.mesh.topology._cpp_object:
+    # The tags have no Python topology to compare, but each topology has index maps of its own.
+    if tags.topology.index_map(0) is not domain.mesh.topology.index_map(0):
         raise ValueError(f"{name} belongs to another mesh.")
-    return sorted(set().union(*domain.comm.allgather(np.unique(tags.values).tolist())))
+    return sorted(domain.comm.allreduce(set(np.unique(tags.values).tolist()), MPI.BOR))
 
 
 def tag_list(tags: object) -> list:

@@ -9,6 +9,10 @@ from basix_qtilde.elements.kind import CELLS, ElementKind
 from basix_qtilde.forms import ReferenceElement
 from basix_qtilde.forms.line import Array
 
+# Basix has no public name for the base of its UFL elements, nor for the wrapper that QTildeElement
+# extends. Only this module uses the private ones.
+Element = basix.ufl._ElementBase
+
 _MAPS = {
     None: (basix.MapType.identity, ufl.identity_pullback),
     "hcurl": (basix.MapType.covariantPiola, ufl.covariant_piola),
@@ -32,7 +36,7 @@ class QTildeElement(basix.ufl._BasixElement):
             f"Q-tilde element ({element.cell_type.name}, k={kind.k}, r={kind.r}, "
             f"{kind.family}, {kind.proxy}, {dtype.name}, {element.hash():016x})"
         )
-        basix.ufl._ElementBase.__init__(
+        Element.__init__(
             self,
             name,
             element.cell_type.name,

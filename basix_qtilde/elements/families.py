@@ -7,8 +7,7 @@ import basix.ufl
 import numpy as np
 from numpy.typing import DTypeLike
 
-from basix_qtilde.elements import form_guard
-from basix_qtilde.elements.custom import QTildeElement
+from basix_qtilde.elements.custom import Element, QTildeElement
 from basix_qtilde.elements.kind import (
     CELLS,
     ElementKind,
@@ -17,8 +16,6 @@ from basix_qtilde.elements.kind import (
     check_degree,
     choose_proxy,
 )
-
-Element = basix.ufl._ElementBase
 
 
 def element(
@@ -46,7 +43,6 @@ def element(
     """
     if dofs not in ("nodal", "moments"):
         raise ValueError(f'dofs must be "nodal" or "moments", but it is {dofs!r}.')
-    form_guard.install()
     family: Family = "nodal" if dofs == "nodal" else "moments"
     return _build(_kind(family, cell, k, r, proxy), _real_type(dtype))
 

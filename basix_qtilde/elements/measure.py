@@ -5,8 +5,7 @@ from typing import Any, cast
 import basix
 import ufl
 
-from basix_qtilde.elements.custom import QTildeElement
-from basix_qtilde.elements.families import Element
+from basix_qtilde.elements.custom import Element, QTildeElement
 from basix_qtilde.elements.recognition import ElementOrSpace, identify_nodal, ufl_element
 
 

@@ -8,8 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from basix_qtilde.elements.custom import QTildeElement
-from basix_qtilde.elements.families import Element
+from basix_qtilde.elements.custom import Element, QTildeElement
 from basix_qtilde.elements.kind import ElementKind, cell_dimension
 from basix_qtilde.forms.line import lobatto
 
@@ -23,8 +22,8 @@ def require_flat(mesh: Any) -> None:
     """
     if mesh is not None:
         x = mesh.geometry.x
-        bounds = mesh.comm.allgather([x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)])
-        high, low = np.max(bounds, axis=0) * [[1], [-1]]
+        bounds = np.array([x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)])
+        high, low = mesh.comm.allreduce(bounds, np.maximum) * [[1], [-1]]
         if high[2] - low[2] <= 1e-12 * (high - low).max() + 1e-15 * abs(high[2]):
             return
     raise ValueError(
@@ -64,8 +63,8 @@ def identify(source: ElementOrSpace) -> ElementKind:
             f"A {'mixed' if element.is_mixed else 'blocked'} element is not one space of "
             "differential forms. Take a part of it, with V.sub(i).collapse()."
         )
-    if isinstance(element, basix.ufl._BasixElement):
-        family, degree = element.element_family, element.basix_element.degree
+    if (family := element.element_family) is not None:
+        degree = element.basix_element.degree
         if family == basix.ElementFamily.P and element.discontinuous:
             return ElementKind("trimmed", n, n, degree + 1, None)
         if family == basix.ElementFamily.P:

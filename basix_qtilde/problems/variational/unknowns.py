@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from basix_qtilde.coefficients.integrands import Integrand, split_form
+from basix_qtilde.domain.wrapped import unwrapped
 
 Forms: TypeAlias = ufl.Form | Sequence[Any]  # one form, or nested lists of forms and None
 
@@ -123,8 +124,8 @@ class Unknowns:
         """For each field, a mask of the DOFs that the conditions fix, and their current values."""
         masks, values = self.zeros(), self.zeros()
         for bc in bcs:
-            space = getattr(bc.function_space, "_cpp_object", bc.function_space)
-            homes = [i for i, V in enumerate(self.vector_spaces) if V._cpp_object.contains(space)]
+            space = unwrapped(bc.function_space)
+            homes = [i for i, V in enumerate(self.vector_spaces) if unwrapped(V).contains(space)]
             if not homes:
                 raise ValueError("A condition in bcs is on a space that is not among the form's.")
             for i in homes:
