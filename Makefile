@@ -2,7 +2,6 @@
 
 RANKS ?= 2
 TIMEOUT ?= 900
-NGSOLVE := ngsolve==6.2.2608
 WITH := bash scripts/with-environment.sh
 
 # The ranks and the test workers fill the cores, so library threads would only compete with them.
@@ -10,7 +9,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-wheels test-lowest lint bench
 
 # MPICH and Open MPI both honour MPIEXEC_TIMEOUT, and macOS has no timeout(1).
 # VTK is large, so it is installed only for a mesh in one of its formats.
@@ -26,14 +25,26 @@ test:
 test-slow:
 	$(WITH) test python -m pytest -m slow $(ARGS)
 
+# The community wheels are the test of a PETSc with no hypre.
+WITHOUT_HYPRE := tests/solvers tests/problems/variational/test_nonlinear.py tests/problems/test_update.py \
+	'tests/project/test_docs.py::test_the_code_runs[README.md]'
+test-wheels:
+	$(WITH) test,wheels python -m pytest -n 2 -m 'not slow' $(or $(ARGS),$(WITHOUT_HYPRE))
+
+# Tests that between them use each requirement, at the lowest version that pyproject.toml allows.
+EACH_REQUIREMENT := tests/io tests/forms/test_polynomials.py tests/coefficients tests/solvers/test_options.py \
+	tests/solvers/test_accuracy.py tests/problems/variational/test_nonlinear.py tests/project/test_demos.py \
+	tests/project/test_install.py 'tests/project/test_docs.py::test_the_code_runs[README.md]'
+test-lowest:
+	$(WITH) test python scripts/lowest_versions.py > .venv-lowest.yml
+	$(WITH) test python scripts/conda_environment.py .venv-lowest.yml .venv-lowest
+	PYTHONNOUSERSITE=1 PYTHONPATH= .venv-lowest/bin/python -m pytest -n 2 -m 'not slow' $(or $(ARGS),$(EACH_REQUIREMENT))
+
 lint:
 	$(WITH) lint python -m ruff check .
 	$(WITH) lint python -m ruff format --check .
 	$(WITH) lint python -m mypy
 	$(WITH) lint python -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache
 
-# NGSolve brings its own BLAS and solvers, so it is kept apart from DOLFINx.
 bench:
-	test -x .venv-ngsolve/bin/pip || $(WITH) demos python -m venv .venv-ngsolve
-	.venv-ngsolve/bin/python -m pip install --quiet --constraint docker/constraints.txt $(NGSOLVE) numpy
-	NGSOLVE_PYTHON="$(CURDIR)/.venv-ngsolve/bin/python" $(WITH) demos python -m benchmarks.run $(ARGS)
+	$(WITH) bench python -m benchmarks.run $(ARGS)
