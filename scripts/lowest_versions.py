@@ -11,7 +11,7 @@ from requirements import PROJECT, requirements_of
 
 ROOT = Path(__file__).parents[1]
 
-# conda-forge has no DOLFINx 0.11 for an older Python, so the tests try 3.11 without DOLFINx.
+# conda-forge has no DOLFINx 0.11 for an older Python, so a slow test tries 3.11 without DOLFINx.
 STACK = ["python=3.12", "pip", "c-compiler", "fenics-dolfinx=0.11", "mpich", "petsc=*=real_*"]
 
 

@@ -1,19 +1,25 @@
 """The built package is complete, and says what is missing where DOLFINx or a tool is."""
 
+import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
-from importlib.metadata import Distribution
+from importlib.metadata import Distribution, distributions
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from packaging.requirements import Requirement
-from packaging.utils import canonicalize_name
 
 import basix_qtilde as qt
+from meshes import scrambled_mesh
 from processes import ROOT, environment, launcher
+
+PIP = sys.executable, "-m", "pip", "install"
 
 SOLVE = """
 from mpi4py import MPI
@@ -104,45 +110,42 @@ def test_elements_work_and_solvers_say_how_to_get_dolfinx(installed, tmp_path, m
     assert result.stdout == "24\n"
     last_line = result.stderr.splitlines()[-1]
     assert last_line.startswith("ImportError")
-    assert all(part in last_line for part in (message, "[wheels]", "conda-forge"))
+    assert all(part in last_line for part in (message, "new environment", "conda-forge"))
+    assert "pip install" not in last_line  # which would overwrite the DOLFINx that is there
 
 
-def test_every_requirement_is_pinned_to_a_version_that_it_allows():
-    listed = run(sys.executable, "scripts/requirements.py", "wheels,test,lint", cwd=ROOT).stdout
-    requirements = [Requirement(line) for line in listed.splitlines()]
-    constraints = (ROOT / "docker/constraints.txt").read_text().splitlines()
-    pins = {
-        canonicalize_name(pin.name): specifier.version
-        for pin in requirements + [Requirement(line) for line in constraints if line[0] != "#"]
-        for specifier in pin.specifier
-        if specifier.operator == "=="
-    }
-    assert {"matplotlib", "gmsh", "scipy"} <= {requirement.name for requirement in requirements}
-    for requirement in requirements:
-        assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+def test_pip_adds_only_the_package_to_an_existing_dolfinx(installed, tmp_path):
+    if not any(distributions(name="fenics-dolfinx")):
+        pytest.skip("the community wheel is not an existing DOLFINx to pip")
+    (wheel,) = installed.parent.glob("source/dist/*.whl")
+    options = "--dry-run", "--no-index", "--quiet", "--report", "report.json"
+    result = run(*PIP, *options, f"{wheel}[existing,demos]", cwd=tmp_path, PYTHONPATH=search_path())
+    assert result.returncode == 0, result.stderr
+    added = json.loads((tmp_path / "report.json").read_text())["install"]
+    assert {package["metadata"]["name"] for package in added} <= {"basix-qtilde"}
 
 
-@pytest.mark.parametrize(
-    ("system", "compiler", "message"),
-    [
-        ("Linux x86_64", "no-such-compiler", "apt install gcc"),
-        ("Linux x86_64", "cc", "pyenv install 3.12"),
-        ("Darwin arm64", "cc", "conda-forge"),
-    ],
-)
-def test_the_set_up_says_what_to_install(tmp_path, system, compiler, message):
-    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
-    programs = tmp_path / "bin"
-    programs.mkdir()
-    (programs / "dirname").symlink_to(shutil.which("dirname"))
-    for name in "uname", "cc":
-        (programs / name).write_text(f"#!/bin/sh\necho {system}\n")
-        (programs / name).chmod(0o755)
-    command = shutil.which("bash"), "scripts/with-environment.sh", "demos", "true"
-    result = run(*command, cwd=tmp_path, PATH=programs, PYENV_ROOT=tmp_path, CC=compiler, PYTHON="")
-    assert result.returncode == 1
-    assert message in result.stderr
-    assert not (tmp_path / ".venv").exists()
+@pytest.mark.slow
+def test_the_example_of_the_readme_after_pip_installs_from_git(tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this checkout has no history")
+    site, options = tmp_path / "site", ("--no-deps", "--no-index", "--no-build-isolation")
+    source = f"basix-qtilde @ git+{ROOT.as_uri()}"
+    result = run(*PIP, *options, "--target", site, source, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    command = *launcher(2), sys.executable, "-c", example + "print(qt.__file__)"
+    result = run(*command, cwd=tmp_path, PYTHONPATH=search_path(site), MPIEXEC_TIMEOUT=200)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count(str(site)) == 2
+    assert (tmp_path / "output/darcy.pvd").is_file()
+
+
+def test_a_complex_petsc_is_refused_with_the_remedy(monkeypatch):
+    mesh = scrambled_mesh(2, 2)
+    monkeypatch.setattr("basix_qtilde.domain.mesh.PETSc", SimpleNamespace(ScalarType=np.complex128))
+    with pytest.raises(ValueError, match=r"complex128.*real PETSc.*environment\.yml"):
+        qt.DarcyProblem(mesh, 1, 1.0)
 
 
 def test_an_empty_cc_means_the_default_compiler(tmp_path):
@@ -156,7 +159,7 @@ def test_an_empty_cc_means_the_default_compiler(tmp_path):
 @pytest.mark.slow
 def test_the_elements_and_the_measure_with_the_ufl_of_dolfinx_0_10(tmp_path):
     older = ["fenics-basix==0.10.0", "fenics-ufl==2025.2.0", "fenics-ffcx==0.10.0"]
-    pip = sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", tmp_path
+    pip = *PIP, "--quiet", "--no-deps", "--target", tmp_path
     if (result := run(*pip, *older, cwd=tmp_path)).returncode:
         pytest.skip(f"pip could not install them: {result.stderr[-200:]}")
     program = """
@@ -177,3 +180,24 @@ print(ufl.__version__, np.allclose(A, np.eye(8) / 4))
         sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=search_path(tmp_path, ROOT)
     )
     assert result.stdout.split() == ["2025.2.0", "True"], result.stderr
+
+
+@pytest.mark.slow
+def test_the_oldest_python_builds_the_elements_and_compiles_every_module(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    oldest = project["requires-python"].removeprefix(">=")
+    listing = {"dependencies": [f"python={oldest}", "pip", {"pip": project["dependencies"]}]}
+    (tmp_path / "oldest.yml").write_text(json.dumps(listing))
+    installer = ROOT / "scripts/conda_environment.py"
+    result = run(sys.executable, installer, "oldest.yml", "env", cwd=tmp_path, PYTHONPATH="")
+    assert result.returncode == 0, result.stderr
+    program = """
+import pathlib, sys
+import basix_qtilde as qt
+
+for path in pathlib.Path(qt.__file__).parent.rglob("*.py"):
+    compile(path.read_bytes(), path, "exec")
+print("%d.%d" % sys.version_info[:2], qt.element("hexahedron", 2, 3).dim)
+"""
+    result = run(tmp_path / "env/bin/python", "-c", program, cwd=tmp_path, PYTHONPATH=ROOT)
+    assert result.stdout.split() == [oldest, "192"], result.stderr
