@@ -18,7 +18,7 @@ INSTALLER = sys.executable, ROOT / "scripts/conda_environment.py"
 # It reports the DOLFINx of $FOUND, and says where it is asked to install.
 FAKE_PYTHON = """#!/bin/sh
 case "$*" in
-    *dolfinx*) echo "$FOUND" ;;
+    *"import dolfinx"*) echo "$FOUND" ;;
     *conda_environment.py*) echo "conda-forge into $3 with PYTHONPATH=$PYTHONPATH" >&2; exit 1 ;;
     *sys.executable*) echo "$0" ;;
     *) exit 1 ;;
