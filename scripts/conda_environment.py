@@ -118,6 +118,11 @@ def ensure(file: Path, prefix: Path) -> None:
         return
     if not stamp.is_file() and prefix.is_dir() and any(prefix.iterdir()):
         sys.exit(f"{prefix} holds files that this installer did not make. Move or delete it.")
+    if re.search(r"\s", str(prefix)):
+        sys.exit(
+            f"conda-forge's compiler does not work under a path with a space, such as '{prefix}'. "
+            "Move the clone, or replace that folder by a link to a new one elsewhere (ln -s)."
+        )
     if sys.version_info < OLDEST_PYTHON:
         restart_in_newer_python()
     prefix.mkdir(parents=True, exist_ok=True)

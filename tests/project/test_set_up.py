@@ -128,6 +128,11 @@ def test_the_installer_leaves_a_folder_that_is_not_its_own(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
 
 
+def test_the_installer_refuses_a_path_with_a_space(tmp_path):
+    assert "ln -s" in run(*INSTALLER, ROOT / "environment.yml", "my env", cwd=tmp_path, status=1)
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.slow
 def test_the_installer_follows_a_changed_file_a_move_and_a_failure(tmp_path):
     listing, first, second = tmp_path / "tools.yml", tmp_path / "first", tmp_path / "second"
