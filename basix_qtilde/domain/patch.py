@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import dijkstra
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
-from basix_qtilde.parallel.halo import Delivery, Halo
+from basix_qtilde.parallel.delivery import Delivery
+from basix_qtilde.parallel.halo import Halo
 
 
 def _incidence(entities: np.ndarray, count: int) -> sp.csr_array:
@@ -31,8 +32,9 @@ class Patch:
 
     def __init__(self, domain: Domain, layers: int) -> None:
         comm, vertices = domain.comm, domain.numbering.halo(0)
-        corners, ends = domain.numbering.entities(0), np.cumsum([0, *comm.allgather(domain.count)])
-        self.numbers, remote = np.arange(ends[comm.rank], ends[comm.rank + 1]), np.empty(0, int)
+        corners, start = domain.numbering.entities(0), comm.exscan(domain.count) or 0
+        self.numbers = start + np.arange(domain.count)
+        remote = owners = np.empty(0, int)
         if comm.size > 1:
             corners = vertices.global_indices()[corners]
             rows = _incidence(corners.copy(), vertices.index_map.size_global)
@@ -40,9 +42,10 @@ class Patch:
             reached = PETSc.IS().createGeneral(self.numbers.astype(PETSc.IntType), MPI.COMM_SELF)
             (matrix @ matrix.transpose(PETSc.Mat())).increaseOverlap(reached, layers)
             remote = np.setdiff1d(reached.indices, self.numbers)
-        self._domain, self._owners = domain, np.searchsorted(ends, remote, side="right") - 1
+            owners = np.searchsorted(matrix.getOwnershipRanges(), remote, side="right") - 1
+        self._domain, self._owners = domain, owners
         self._delivery = Delivery(comm, self._owners)
-        self._wanted = self._delivery.send(remote) - ends[comm.rank]
+        self._wanted = self._delivery.send(remote) - start
         self.numbers = np.append(self.numbers, remote)
         if comm.size > 1:
             corners = np.unique(self.extend(corners), return_inverse=True)[1].reshape(

@@ -10,6 +10,7 @@ from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.numbering import reference_entities
 from basix_qtilde.kernels.indices import connected_parts
 from basix_qtilde.parallel.collective import anywhere, total
+from basix_qtilde.parallel.delivery import Delivery
 from basix_qtilde.parallel.halo import Halo
 
 
@@ -19,20 +20,32 @@ def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
     Returns:
         The number of pieces, and the piece of each row, numbered alike on all ranks.
     """
-    comm = halo.comm
-    count, local = connected_parts(links, halo.size)
-    start = comm.exscan(count) or 0
-    # Only the pairs of pieces that touch across ranks are gathered.
-    labels = start + local.astype(np.int64)
-    theirs = halo.forward(labels.copy())
-    pairs = np.unique(np.stack([labels[halo.owned :], theirs[halo.owned :]], axis=1), axis=0)
+    comm, (count, local) = halo.comm, connected_parts(links, halo.size)
     own = local[links[:, 0]]
-    used = start + np.flatnonzero(np.bincount(own, minlength=1))
-    pairs = pairs[np.isin(pairs[:, 0], used)]
-    pairs, all_used = (np.concatenate(comm.allgather(array)) for array in (pairs, used))
-    names = np.union1d(all_used, pairs)
-    count, merged = connected_parts(np.searchsorted(names, pairs), len(names))
-    return count, merged[np.searchsorted(names, used)][np.searchsorted(used - start, own)]
+    used = np.bincount(own, minlength=count) > 0
+    if comm.size == 1:
+        return int(used.sum()), (np.cumsum(used) - 1)[own]
+    # A rank's pieces meet those that hold their ghosts on the owners' ranks.
+    theirs, ghosts = halo.forward(local.astype(np.int64)), slice(halo.owned, None)
+    meetings = np.stack([local[ghosts], theirs[ghosts], halo.index_map.owners], axis=1)
+    here, there, ranks = np.unique(meetings[used[meetings[:, 0]]], axis=0).T
+    delivery = Delivery(comm, ranks)
+    met = delivery.send(there)
+
+    def spread_least(labels: np.ndarray) -> np.ndarray:
+        """In as many rounds as there are ranks across the mesh."""
+        while True:
+            before = labels.copy()
+            np.minimum.at(labels, met, delivery.send(labels[here]))
+            np.minimum.at(labels, here, delivery.reply(labels[met]))
+            if not anywhere(comm, labels != before):
+                return labels
+
+    none = np.iinfo(np.int64).max
+    names = (comm.exscan(count) or 0) + np.arange(count, dtype=np.int64)
+    first = spread_least(np.where(used, names, none)) == names
+    numbers = (comm.exscan(int(first.sum())) or 0) + np.cumsum(first) - 1
+    return comm.allreduce(int(first.sum())), spread_least(np.where(first, numbers, none))[own]
 
 
 def cell_pieces(domain: Domain, dim: int) -> tuple[int, np.ndarray]:

@@ -2,7 +2,8 @@
    incomplete Cholesky factor.
 
    cell_matrix.py defines the type `real`, the pressures in a cell (SIZE), the length to which a
-   block's rows are padded (STRIDE), and the number of reals in a vector register (WIDTH). */
+   block's rows are padded (STRIDE), and the number of reals in a vector register (WIDTH).
+   FACTORED says whether the factor is wanted. */
 
 typedef real strip __attribute__((vector_size(sizeof(real) * WIDTH), aligned(sizeof(real)), may_alias));
 enum { STRIPS = STRIDE / WIDTH, BLOCK = SIZE * STRIPS };
@@ -76,6 +77,7 @@ i64 assemble(i64 cells, const int32_t *starts, const int32_t *columns, const int
   return 0;
 }
 
+#if FACTORED
 /* target -= leftᵀ right. Several rows at a time, so that each row of `right` serves them all. */
 enum { ROWS = STRIPS > 4 ? 1 : STRIPS > 2 ? 3 : 4 };
 INLINE void subtract_rows(int first, int count, const real *left, const strip *right, strip *target) {
@@ -173,3 +175,4 @@ i64 solve(i64 cells, const int32_t *starts, const int32_t *columns, const strip 
   }
   return 0;
 }
+#endif

@@ -11,13 +11,12 @@ from basix_qtilde.kernels.signed_indices import SignedIndices
 class CellMatrix:
     """Some blocks of diag(scales) D M⁻¹ Dᵀ diag(scales), with one block row and column a cell.
 
-    A block of several pressures is in single precision, since it only serves to precondition.
-
     Args:
         pattern: The wanted pairs of cells, with sorted columns. The last rows may be left off.
         dofs: Each cell's nodal DOFs among the rows of M⁻¹; shape (cells, DOFs).
         blocks, inverse: The storage of M⁻¹, and its values.
         scales: One for each cell, to bring the entries into range.
+        exact: Whether the blocks are in double precision, or in single for `factor` and `solve`.
 
     Attributes:
         blocks: Shape (pairs, pressures, pressures).
@@ -32,10 +31,12 @@ class CellMatrix:
         blocks: BlockPattern | DiagonalPattern,
         inverse: np.ndarray,
         scales: np.ndarray,
+        *,
+        exact: bool = False,
     ) -> None:
         size, rows = r**n, reference.nodal_derivative(n, n - 1, r).toarray().T
-        width = 1 if size == 1 else 8 if -size % 8 <= size // 5 else 4
-        stride, real = size + -size % width, np.float64 if size == 1 else np.float32
+        width = 1 if size == 1 else 8 if -size % 8 <= size // 5 and not exact else 4
+        stride, real = size + -size % width, np.float64 if exact else np.float32
         group = n if isinstance(blocks, BlockPattern) else 1
         macros = {
             "SIZE": size,
@@ -43,9 +44,10 @@ class CellMatrix:
             "WIDTH": width,
             "NODAL": len(rows),
             "GROUP": group,
+            "FACTORED": int(not exact),
         }
         header = [f"#define {name} {value}" for name, value in macros.items()]
-        header.append(f"typedef {'double' if size == 1 else 'float'} real;")
+        header.append(f"typedef {'double' if exact else 'float'} real;")
         self._call = build.load("cell_matrix.c", "\n".join(header)).call
         starts, columns = (
             a.astype(np.int32, copy=False) for a in (pattern.indptr, pattern.indices)

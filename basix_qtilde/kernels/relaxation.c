@@ -59,22 +59,23 @@ i64 relax(i64 batches, const int32_t *neighbours, const Weights *weights, const 
   return 0;
 }
 
-/* sums[cell] = the sum of b - A x over the cell */
+/* Add b - A x to the sums of the sub-cells' groups, which are laid out like a vector */
 i64 restrict_residual(i64 batches, const int32_t *neighbours, const Weights *weights, const vec *b,
-                      const vec *x, vec *sums) {
+                      const vec *x, const int32_t *groups, double *sums) {
   for (i64 batch = 0; batch < batches; batch++) {
-    vec values[SIZE + OUTER], sum = {0};
+    vec values[SIZE + OUTER];
     read_batch(neighbours, batch, x, values);
-    EACH_SUB_CELL for (int i = 0; i < SIZE; i++) sum += residual(weights + batch, b + batch * SIZE, values, i);
-    sums[batch] = sum;
+    EACH_SUB_CELL for (int i = 0; i < SIZE; i++) {
+      vec left = residual(weights + batch, b + batch * SIZE, values, i);
+      UNROLL for (int l = 0; l < LANES; l++) sums[*groups++] += left[l];
+    }
   }
   return 0;
 }
 
-/* x[cell][:] += constants[cell] */
-i64 add_constants(i64 batches, const vec *constants, vec *x) {
-  for (i64 batch = 0; batch < batches; batch++)
-    for (int i = 0; i < SIZE; i++) *x++ += constants[batch];
+/* x += constants[groups] */
+i64 add_constants(i64 count, const int32_t *groups, const double *constants, double *x) {
+  for (i64 i = 0; i < count; i++) x[i] += constants[groups[i]];
   return 0;
 }
 

@@ -47,20 +47,23 @@ class Relaxation:
         neighbours: The entry of x beyond each `surface` face of each cell. Those of other ranks
             follow the `owned` ones. The last entry stays zero, and stands for the boundary.
         ghosts: The number of those of other ranks.
-
-    Attributes:
-        constants: One for each cell, and some spare ones.
+        groups: The coarse unknown of each sub-cell; shape (cells, sub-cells).
     """
 
-    def __init__(self, n: int, r: int, neighbours: np.ndarray, ghosts: int) -> None:
+    def __init__(
+        self, n: int, r: int, neighbours: np.ndarray, ghosts: int, groups: np.ndarray
+    ) -> None:
         self._call, self._size = build.load("relaxation.c", _header(n, r)).call, r**n
         self._cells, batches = len(neighbours), Batches.plain(len(neighbours))
         self.owned, self._faces = batches.count * LANES * r**n, n * (r + 1) * r ** (n - 1)
         self._ghosts, self.x, self._b = ghosts, np.empty(0), np.empty(0)
-        self.constants = np.zeros(batches.count * LANES)
+        self._coarse = int(groups.max(initial=-1)) + 1  # which is also the spare lanes' group
+        self._groups = np.full((batches.count, r**n, LANES), self._coarse, np.int32)
+        for lane in range(LANES):
+            self._groups[: len(groups[lane::LANES]), :, lane] = groups[lane::LANES]
         self._weights = np.zeros((batches.count, self._faces + 2 * r**n, LANES), np.float32)
         self._graph = batches.count, batches.pack(SignedIndices.of(neighbours)), self._weights
-        self._simultaneous = np.zeros((len(self.constants), neighbours.shape[1]), bool)
+        self._simultaneous = np.zeros((batches.count * LANES, neighbours.shape[1]), bool)
         self._simultaneous[: self._cells] = np.where(
             neighbours < self.owned,
             neighbours // (LANES * r**n) == np.arange(self._cells)[:, None] // LANES,
@@ -87,14 +90,14 @@ class Relaxation:
         self._call("relax", *self._graph, self._b, self.x, backward)
 
     def restrict(self) -> np.ndarray:
-        """The sum of b - A x over each cell, in `constants`."""
-        self._call("restrict_residual", *self._graph, self._b, self.x, self.constants)
-        return self.constants[: self._cells]
+        """The sum of b - A x over each group."""
+        sums = np.zeros(self._coarse + 1)
+        self._call("restrict_residual", *self._graph, self._b, self.x, self._groups, sums)
+        return sums[:-1]
 
     def correct(self, constants: np.ndarray) -> None:
-        """Add one to each cell's x."""
-        self.constants[: self._cells] = constants
-        self._call("add_constants", self._graph[0], self.constants, self.x)
+        """Add a constant to x on each group."""
+        self._call("add_constants", self.owned, self._groups, np.append(constants, 0), self.x)
 
     def result(self) -> np.ndarray:
         """x, cell by cell. The vectors are then freed until the next `start`."""

@@ -8,6 +8,7 @@ from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import trace_mask
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
+from basix_qtilde.kernels.blocks import DiagonalPattern
 from basix_qtilde.kernels.metric import is_diagonal
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.lumped_terms import volume_term
@@ -142,6 +143,10 @@ class InverseMass:
         values = self.values.copy()
         self.blocks.pattern.invert(values, self.diagonal[: self.blocks.halo.owned] != 0)
         return values
+
+    @property
+    def is_diagonal(self) -> bool:
+        return isinstance(self.blocks.pattern, DiagonalPattern)
 
     def matrix(self) -> PETSc.Mat:
         return self.blocks.to_petsc(self.values)

@@ -21,7 +21,7 @@ from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import together
-from basix_qtilde.parallel.halo import Delivery
+from basix_qtilde.parallel.delivery import Delivery
 from basix_qtilde.parallel.lifetimes import free_dropped
 from basix_qtilde.spaces.nodal import NodalSpace
 
@@ -149,8 +149,9 @@ class LumpedMass:
         if halo.comm.size > 1:  # a node's DOFs can have other owners than the node
             away = pattern.rows(values, rows[~ours], numbers, width).tocoo()
             targets = numbers[rows[~ours]][away.row]
-            ends = np.cumsum(halo.comm.allgather(halo.owned))
-            delivery = Delivery(halo.comm, np.searchsorted(ends, targets, side="right"))
+            ranks = np.append(np.full(halo.owned, halo.comm.rank), halo.index_map.owners)
+            owners = np.rint(self._blocks.vector(ranks.astype(float))).astype(int)
+            delivery = Delivery(halo.comm, owners[rows[~ours]][away.row])
             data, row, column = map(delivery.send, (away.data, targets, away.col))
             kept = local.tocoo()  # a sum of matrices would drop the zeros within a block
             parts = [(kept.data, kept.row, kept.col), (data, row - halo.start, column)]

@@ -17,7 +17,8 @@ from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.operators.lumped_terms import Term
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, together
-from basix_qtilde.parallel.halo import Delivery, Halo
+from basix_qtilde.parallel.delivery import Delivery
+from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.spaces.nodal import NodalDofs, NodalSpace
 
 Space = TypeVar("Space", bound=NodalDofs)

@@ -12,7 +12,7 @@ from basix_qtilde.kernels.cell_matrix import CellMatrix
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import anywhere, together
-from basix_qtilde.parallel.split_matrix import SplitMatrix, local_rows
+from basix_qtilde.parallel.split_matrix import local_rows, owned_rows
 
 
 class PressureMatrix:
@@ -57,27 +57,35 @@ class PressureMatrix:
             local[:] = self._storage.positions[local]
         self._dofs = dofs.with_indices(local.reshape(dofs.shape))
 
-    def blocks(self, pattern: sp.csr_array, order: np.ndarray, scales: np.ndarray) -> CellMatrix:
+    def blocks(
+        self, pattern: sp.csr_array, order: np.ndarray, scales: np.ndarray, *, exact: bool = False
+    ) -> CellMatrix:
         """As `CellMatrix`, for the patch's cells taken in this order."""
         operator, dofs = self._operator, self._dofs.take(order, axis=0)
+        sizes, inverse = (operator.domain.n, operator.r), (self._storage, self._inverse)
         with together(operator.comm):
-            matrix = CellMatrix(
-                operator.domain.n, operator.r, pattern, dofs, self._storage, self._inverse, scales
-            )
+            matrix = CellMatrix(*sizes, pattern, dofs, *inverse, scales, exact=exact)
         if self._own_blocks is not None:
             rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
             added = self._own_blocks[order] * scales[:, None, None] ** 2
             matrix.blocks[rows == pattern.indices] += added[: pattern.shape[0]]
         return matrix
 
-    def lowest_order(self, scale: float) -> SplitMatrix:
-        """``scale`` times S at r = 1."""
-        halo, numbers = self._operator.halo, self._patch.numbers
-        pattern = self._patch.neighbours[: halo.owned]
+    def assemble(self, scale: float, keep_zeros: bool) -> PETSc.Mat:
+        """``scale`` times S. The patch needs one layer of cells."""
+        domain, halo, numbers = self._operator.domain, self._operator.halo, self._patch.numbers
+        pattern, size = self._patch.neighbours[: domain.count], self._operator.space.cell_size
+        if self._operator.inverse.is_diagonal:  # then cells couple only across facets
+            pattern = pattern >= 2 ** (domain.n - 1)
         pattern.sort_indices()
         scales = np.full(len(numbers), np.sqrt(scale))
-        values = self.blocks(pattern, np.arange(len(numbers)), scales).blocks.ravel()
+        blocks = self.blocks(pattern, np.arange(len(numbers)), scales, exact=True).blocks
+        places = numbers[pattern.indices], pattern.indptr
         shape = (halo.owned, halo.index_map.size_global)
-        rows = sp.csr_array((values, numbers[pattern.indices], pattern.indptr), shape)
-        rows.eliminate_zeros()
-        return SplitMatrix.of_rows(rows, halo.owned, halo.comm)
+        if size == 1:
+            rows = sp.csr_array((blocks.ravel(), *places), shape)
+        else:
+            rows = sp.bsr_array((blocks, *places), shape).tocsr()
+        if not keep_zeros:
+            rows.eliminate_zeros()
+        return owned_rows(rows, halo.owned, halo.comm)

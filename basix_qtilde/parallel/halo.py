@@ -8,27 +8,8 @@ import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
 
+from basix_qtilde.parallel.delivery import Delivery
 from basix_qtilde.parallel.lifetimes import lasting
-
-
-class Delivery:
-    """Rows of data on their way to the given ranks, for set-up work along the ranks' borders."""
-
-    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
-        self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
-        counts = np.bincount(destinations, minlength=comm.size)
-        self._sent = np.cumsum(counts)[:-1]
-        self._received = np.cumsum(comm.alltoall(counts.tolist()))[:-1]
-
-    def send(self, rows: np.ndarray) -> np.ndarray:
-        """Deliver one row a destination, and return the rows that arrive here."""
-        return np.concatenate(self._comm.alltoall(np.split(rows[self._order], self._sent)))
-
-    def reply(self, rows: np.ndarray) -> np.ndarray:
-        """Answer each row that arrived, and return the answers to ours."""
-        answers = np.concatenate(self._comm.alltoall(np.split(rows, self._received)))
-        return answers[np.argsort(self._order)]
 
 
 class Halo:
@@ -44,6 +25,15 @@ class Halo:
     def create(cls, comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> "Halo":
         ghosts, owners = ghosts.astype(np.int64), owners.astype(np.int32)
         return cls(comm, IndexMap(comm, int(owned), ghosts, owners, 1729))
+
+    @classmethod
+    def of_places(
+        cls, comm: MPI.Comm, owned: int, owners: np.ndarray, places: np.ndarray
+    ) -> "Halo":
+        """From each ghost's owner, and its local index on that rank."""
+        delivery = Delivery(comm, owners)
+        ghosts = delivery.reply(delivery.send(places.astype(np.int64)) + (comm.exscan(owned) or 0))
+        return cls.create(comm, owned, ghosts, owners)
 
     def widened(self, width: int) -> "Halo":
         """For vectors with so many entries, side by side, for each of these."""

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from basix_qtilde.parallel.halo import Delivery, Halo
-from basix_qtilde.parallel.split_matrix import SplitMatrix
+from basix_qtilde.parallel.delivery import Delivery
+from basix_qtilde.parallel.halo import Halo
+from basix_qtilde.parallel.split_matrix import owned_rows
 
 
 def from_triplets(
@@ -23,11 +22,11 @@ def from_triplets(
     return sp.csr_array((values, (rows, columns)), shape=shape)
 
 
-def summed(local: sp.sparray, rows: Halo, columns: Halo) -> SplitMatrix:
+def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
     """The sum over the ranks of matrices on local indices."""
     local, comm = sp.csr_array(local), rows.comm
     if comm.size > 1:
-        indices = columns.global_indices().astype(PETSc.IntType)[local.indices]
+        indices = columns.global_indices()[local.indices]
         shape = (rows.owned, columns.index_map.size_global)
         split = local.indptr[rows.owned]
         ghosts = rows.owned + np.repeat(
@@ -43,12 +42,7 @@ def summed(local: sp.sparray, rows: Halo, columns: Halo) -> SplitMatrix:
         local = sp.csr_array(own, shape=shape)
         local.sum_duplicates()
         local = local + from_triplets([received], shape)
-    return SplitMatrix.of_rows(local, columns.owned, comm)
-
-
-def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
-    """The same, in PETSc."""
-    return summed(local, rows, columns).petsc
+    return owned_rows(local, columns.owned, comm)
 
 
 def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
@@ -58,16 +52,15 @@ def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
     return sp.csr_array((matrix.data, matrix.indices, np.cumsum(ends)), (count, matrix.shape[1]))
 
 
-def owned_rows(rows: sp.csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
-    """A PETSc matrix from this rank's rows, with global column indices."""
-    return SplitMatrix.of_rows(rows, owned_columns, comm).petsc
-
-
 def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:
     rows = np.arange(halo.owned + 1)
     shape = (halo.owned, halo.index_map.size_global)
     matrix = sp.csr_array((owned, halo.start + rows[:-1], rows), shape=shape)
     return owned_rows(matrix, halo.owned, halo.comm)
+
+
+def add_to_diagonal(matrix: PETSc.Mat, owned: np.ndarray, halo: Halo) -> None:
+    matrix.setDiagonal(wrap(owned, halo), PETSc.InsertMode.ADD_VALUES)
 
 
 def wrap(owned: np.ndarray, halo: Halo) -> PETSc.Vec:

@@ -3,6 +3,7 @@
 from petsc4py import PETSc
 
 from basix_qtilde.parallel.collective import warn
+from basix_qtilde.solvers.callbacks import calling_back
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -11,7 +12,21 @@ class ConvergenceError(RuntimeError):
     """A solver stopped before it reached its tolerance."""
 
 
-def require_convergence(ksp: PETSc.KSP) -> None:
+class PetscConvergenceError(ConvergenceError, PETSc.Error):
+    """The same under ksp_error_if_not_converged, where a script expects PETSc's own error."""
+
+    def __init__(self, message: str) -> None:
+        PETSc.Error.__init__(self, 91)  # PETSC_ERR_NOT_CONVERGED
+        self.args = (message,)
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+def converge(ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Solve, and raise unless that converges."""
+    with calling_back():
+        ksp.solve(rhs, x)
     if ksp.reason < 0:
         raise ConvergenceError(
             f"The linear solver did not converge: {_REASONS.get(ksp.reason, ksp.reason)} after "

@@ -9,7 +9,7 @@ from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.parallel.collective import together
+from basix_qtilde.parallel.collective import together, total
 
 _SAMPLE = 500  # cells in all
 _SHARE = 0.98  # of the cells that a measure covers. The rest only add a few iterations.
@@ -49,16 +49,23 @@ class Difficulty(NamedTuple):
         return f"The problem is hard because {', and '.join(found)}."
 
 
+def _sample(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's cells in the sample, and a mask of their places in it. Collective."""
+    start, count = domain.comm.exscan(domain.count) or 0, domain.comm.allreduce(domain.count)
+    cells = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False))
+    own = (start <= cells) & (cells < start + domain.count)
+    return cells[own] - start, own
+
+
 def sample_of(domain: Domain) -> np.ndarray:
-    """Some of this rank's cells."""
-    count = min(domain.count, max(_SAMPLE // domain.comm.size, 20))
-    return np.sort(np.random.default_rng(0).choice(domain.count, count, replace=False))
+    """Some of this rank's cells. Collective."""
+    return _sample(domain)[0]
 
 
 def measure(operator: Condensed) -> Difficulty:
     """Collective."""
     domain, laplacian, comm = operator.domain, operator.laplacian, operator.comm
-    cells = sample_of(domain)
+    cells, places = _sample(domain)
     count = len(cells)
     pullbacks: list[tuple[Proxy, Pullback]] = []
     if laplacian.a:
@@ -77,7 +84,9 @@ def measure(operator: Condensed) -> Difficulty:
             scaled = np.abs(np.linalg.eigvalsh(mean / roots[:, :, None] / roots[:, None, :]))
             row[0] = coefficient_sizes(domain, cells, proxy, matrices)
             row[1], row[2] = (roots.max(1) / roots.min(1)) ** 2, scaled.max(1) / scaled.min(1)
-    sizes, stretches, skews = np.concatenate(comm.allgather(table), axis=2).swapaxes(0, 1)
+    whole = np.zeros((*table.shape[:2], len(places)))
+    whole[..., places] = table
+    sizes, stretches, skews = total(comm, whole).swapaxes(0, 1)
     balance = sizes[1] / sizes[0] * sizes[1] / sizes[2] if len(sizes) == 3 else np.ones(1)
     ratios = (stretches.max(axis=0), skews.max(axis=0), np.maximum(balance, 1 / balance))
     contrast = float((sizes.max(axis=1) / sizes.min(axis=1)).max())

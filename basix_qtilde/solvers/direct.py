@@ -54,8 +54,8 @@ def factor_on_each_rank(options: Options, prefix: str, size: int, symmetric: boo
     choose_package(options, prefix, shared=not redundant)
 
 
-def factor_whole_matrix(ksp: PETSc.KSP, options: Options) -> None:
-    """In place of ``setFromOptions``, where `choose_package` found none."""
+def factor_whole_matrix(pc: PETSc.PC, options: Options) -> None:
+    """After ``setFromOptions``, where `choose_package` found none."""
     kind = options.use("pc_type")
     warn(
         f"This PETSc has no package for pc_type {kind} on several ranks, so each rank factors "
@@ -63,5 +63,4 @@ def factor_whole_matrix(ksp: PETSc.KSP, options: Options) -> None:
     )
     options.default("redundant_", pc_type=kind)
     choose_package(options, "redundant_", shared=False)
-    ksp.setFromOptions()
-    ksp.getPC().setType("redundant")
+    pc.setType("redundant")

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from dolfinx.common import Timer
-from petsc4py import PETSc
 
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel import interrupts, sparse
 from basix_qtilde.parallel.collective import total
-from basix_qtilde.solvers import difficulty, direct
+from basix_qtilde.solvers import difficulty
+from basix_qtilde.solvers.callbacks import calling_back
 from basix_qtilde.solvers.convergence import ConvergenceError
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.shell import Operator, Shell
@@ -37,10 +37,12 @@ def factor_if_small(operator: Condensed, options: Options) -> None:
     They repay a larger one where each would take several times as long as usual.
     """
     size, n = operator.halo.index_map.size_global, operator.domain.n
-    if options.chosen("pc_type", "ksp_type", "ksp_max_it", "mg_") or size > _FACTORED_IF_HARD[n]:
+    if options.chosen("qtilde_method", "pc_", "ksp_type", "ksp_max_it", "mg_"):
+        return
+    if size > _FACTORED_IF_HARD[n]:
         return
     if size <= _FACTORED[n] or max(difficulty.measure(operator)) > 30:
-        options.default(ksp_type="preonly", pc_type=direct.best_kind(symmetric=True))
+        options.impose(qtilde_method="direct", ksp_type="preonly")
 
 
 def _require_plain_iteration(eps: Any) -> None:
@@ -79,6 +81,7 @@ def lowest_eigenpairs(
     values, vectors, weighted = np.empty(0), np.empty((halo.owned, 0)), np.empty((halo.owned, 0))
 
     def deflated(load: np.ndarray) -> np.ndarray:
+        interrupts.check(comm)  # which a direct solve does not
         x = inverse(load - weighted @ total(comm, load @ vectors))
         return x - vectors @ total(comm, x @ weighted)
 
@@ -111,10 +114,8 @@ def lowest_eigenpairs(
             solve.precondition(ksp.getPC())
             eps.setFromOptions()
             _require_plain_iteration(eps)
-            try:
+            with calling_back(takes_nan=False):
                 eps.solve()
-            except (PETSc.Error, SystemError) as error:
-                raise solve.error or error from None
             if eps.getConverged() < wanted:
                 raise ConvergenceError(
                     f"The eigenvalue solver found {eps.getConverged()} of {wanted} eigenvalues "

@@ -2,6 +2,8 @@
 
 import functools
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx.common import Timer
@@ -9,8 +11,8 @@ from dolfinx.common import Timer
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.null_space import HarmonicForms, harmonic_count, loose_constants
 from basix_qtilde.solvers.convergence import ConvergenceError
-from basix_qtilde.solvers.krylov import LinearSolver
-from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.krylov import Krylov
+from basix_qtilde.solvers.linear import LinearSolver
 from basix_qtilde.solvers.system import Sizes, System
 
 
@@ -18,7 +20,7 @@ class HarmonicSolver:
     """Finds the harmonic forms, and solves S u + W p = load with p among them.
 
     Args:
-        earlier: A solver on the same DOFs, whose KSP this one takes over.
+        earlier: A solver on the same DOFs, with the same KSP, whose preconditioner may serve.
 
     Attributes:
         forms: The harmonic forms.
@@ -26,11 +28,11 @@ class HarmonicSolver:
     """
 
     def __init__(
-        self, operator: Condensed, options: Options, earlier: "HarmonicSolver | None" = None
+        self, operator: Condensed, krylov: Krylov, earlier: "HarmonicSolver | None" = None
     ) -> None:
         self._earlier = vars(earlier).get("linear") if earlier else None
         self.operator, self.sizes = operator, Sizes(operator)
-        self.options = options
+        self.krylov, self.options = krylov, krylov.options
         self.pieces = sp.csc_array((operator.halo.owned, 0))
         self.forms = HarmonicForms(operator.comm, *np.empty((2, operator.halo.owned, 0)))
         with Timer("qtilde: harmonic forms"):
@@ -58,9 +60,9 @@ class HarmonicSolver:
         linear = self.linear
         system, lowest = linear.system, linear.lowest_eigenvalue
         try:
-            solver = HarmonicSolver(operator, self.options, self)
+            solver = HarmonicSolver(operator, self.krylov, self)
             _ = solver.linear
-        except Exception:
+        except BaseException:
             linear.renew(system, lowest)
             if lowest:
                 linear.deflate(self.forms)
@@ -73,7 +75,7 @@ class HarmonicSolver:
 
     def _solver_for(self, system: System, lowest_eigenvalue: float = 0.0) -> LinearSolver:
         if self._earlier is None:
-            return LinearSolver(system, self.options, lowest_eigenvalue)
+            return LinearSolver(system, self.krylov, lowest_eigenvalue)
         self._earlier.renew(system, lowest_eigenvalue)
         return self._earlier
 
@@ -85,7 +87,10 @@ class HarmonicSolver:
         comm, diagonal = self.operator.comm, self.sizes.diagonal()
         weighted = sp.csc_array(sp.diags_array(diagonal) @ constants)
         weighted.resize((len(diagonal) + 1, constants.shape[1]))  # never empty
-        winners = np.argmax(comm.allgather(weighted.max(axis=0).toarray().ravel()), axis=0)
+        own = weighted.max(axis=0).toarray().ravel()
+        comm.Allreduce(own, best := np.empty_like(own), MPI.MAX)
+        winners = np.where(own == best, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, winners, MPI.MIN)
         return np.ravel(weighted.argmax(axis=0))[winners == comm.rank]
 
     def _search(self, count: int | None) -> None:

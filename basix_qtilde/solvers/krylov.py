@@ -1,300 +1,154 @@
-"""A PETSc KSP for the condensed operator, which changes its method until one converges."""
+"""The KSP that a user sees as ``problem.solver``. What the user sets on it outlasts our methods."""
 
-import functools
-import math
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from basix_qtilde.operators.null_space import HarmonicForms
-from basix_qtilde.parallel.collective import anywhere, largest, warn
 from basix_qtilde.parallel.lifetimes import free_dropped
-from basix_qtilde.solvers import difficulty, direct, methods
-from basix_qtilde.solvers.convergence import ConvergenceError, warn_of_accuracy
-from basix_qtilde.solvers.difficulty import Difficulty
-from basix_qtilde.solvers.methods import Method, SolverParts
+from basix_qtilde.solvers import direct
+from basix_qtilde.solvers.callbacks import calling_back
+from basix_qtilde.solvers.convergence import ConvergenceError, PetscConvergenceError
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import multilevel
 from basix_qtilde.solvers.progress import Progress
-from basix_qtilde.solvers.refinement import refined_solve, tolerance
-from basix_qtilde.solvers.saddle.passes import SaddlePointSolver
-from basix_qtilde.solvers.shell import Shell, shell_matrix
-from basix_qtilde.solvers.system import System
+from basix_qtilde.solvers.shell import Shell
 
-TINY_SHIFT = 1e-5  # of the lowest eigenvalue: regular, yet nearly exact
-
-_MOST = 2000  # iterations
-_LARGEST_FACTORED = {2: 500_000, 3: 50_000}  # unknowns, for a last resort
-_FACTORED = Method("factorisation", None)
-_CHOSEN = Method("from_the_options", None)
+MOST = 2000  # iterations
+USERS_PC = "from_the_options"  # the name of a PC that the user has chosen
 
 
-class Solved(NamedTuple):
-    """The owned entries of u, and the local vector of σ if the method gave one."""
+def _kind(part: PETSc.KSP | PETSc.PC) -> tuple[int, str, int]:
+    """What changes when a user replaces it, or gives it another type."""
+    context = part.getPythonContext() if part.getType() == "python" else None
+    return part.handle, part.getType(), id(context)
 
-    u: np.ndarray
-    sigma: np.ndarray | None = None
 
-
-class LinearSolver:
-    """Solves with a `System`, and raises unless it converges.
+class Krylov:
+    """Holds one KSP for the life of a problem, and sets one method after another up in it.
 
     Args:
-        lowest_eigenvalue: Above zero, for a system that harmonic forms may make singular; else 0.
-            The preconditioner is then shifted, and so is the system until `deflate` is called.
+        for_users_pc: The ksp_type that goes with a PC of the user's, on a symmetric system.
 
     Attributes:
-        guess: Owned entries from which the next solve may start, at any scale.
+        is_broken: Whether an error has left PETSc's objects in doubt, so that they must be reset.
     """
 
-    def __init__(self, system: System, options: Options, lowest_eigenvalue: float = 0.0) -> None:
-        operator = system.operator
-        self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue)
-        self._options, self.lowest_eigenvalue = options, lowest_eigenvalue
-        self._preconditioner_shift = lowest_eigenvalue
-        self._harmonic: HarmonicForms | None = None
-        self._saddle: SaddlePointSolver | None = None
-        self._progress = Progress(operator.comm)
-        self.ksp = PETSc.KSP().create(operator.comm)
-        self.ksp.setName("basix_qtilde")
-        self.ksp.setOptionsPrefix(options.prefix)
-        self.ksp.addConvergenceTest(self._progress, prepend=True)
-        self._vectors = shell_matrix(system, operator.halo.owned, operator.comm).createVecs()
-        # Whether the preconditioner is that of an earlier system, and whether it has grown slow.
-        self._is_kept = self._is_worn = False
-        self._cost: float | None = None  # iterations for each digit, while it was new
-        self.guess: np.ndarray | None = None
-        self._methods = self._plan()
-        self._set_up()
+    def __init__(self, options: Options, rtol: float = 1e-10, for_users_pc: str = "cg") -> None:
+        self.options, self.progress = options, Progress(options.comm)
+        self.for_users_pc = for_users_pc
+        self.ksp = ksp = PETSc.KSP().create(options.comm)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setTolerances(rtol=rtol, max_it=MOST)
+        self.progress.watch(ksp)
+        # No user chooses these two, so any type that one sets will show as a change.
+        ksp.setType("python")
+        Shell(np.copy, "It is chosen at the first solve").precondition(ksp.getPC())
+        self._kinds = _kind(ksp), _kind(ksp.getPC())
+        self._has_read = self._is_changed = self.is_broken = False
+        self.note_given_up([])
+
+    def read_options(self) -> None:
+        """Apply them. Once that is done, a tolerance that is set on the KSP takes precedence."""
+        ksp, options, tolerances = self.ksp, self.options, self.ksp.getTolerances()
+        if options.get("pc_type") == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
+            raise ValueError(
+                "This PETSc has no hypre. Leave pc_type out, or use gamg, or install the DOLFINx "
+                "of conda-forge, which has it."
+            )
+        with options.active():
+            ksp.setFromOptions()
+        if self._has_read:
+            ksp.setTolerances(*tolerances)
+        else:  # with ksp_type preonly PETSc skips the tolerance, which our refinement needs
+            ksp.rtol = float(options.use("ksp_rtol") or ksp.rtol)
+        self._has_read, self._kinds = True, (_kind(ksp), _kind(ksp.getPC()))
+
+    def needs_set_up(self) -> bool:
+        """Whether the user has changed a type, which then counts as an option, or a solve broke."""
+        ksp, pc = self.ksp, self.ksp.getPC()
+        for name, part, old in zip(("ksp_type", "pc_type"), (ksp, pc), self._kinds, strict=True):
+            if _kind(part) != old and part.getType():
+                self.options.impose(**{name: part.getType()})
+                if part is pc and pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType():
+                    self.options.impose(pc_factor_mat_solver_type=pc.getFactorSolverType())
+            self._is_changed |= _kind(part) != old
+        self._kinds = _kind(ksp), _kind(pc)
+        return self._is_changed or self.is_broken
 
     @property
-    def iterations(self) -> int:
-        """Of all solves and methods so far, inner ones included."""
-        return self._progress.iterations
+    def is_limited(self) -> bool:
+        """Whether the user has set a limit on the iterations."""
+        return self.options.chosen("ksp_max_it") or self.ksp.max_it != MOST
 
-    @functools.cached_property
-    def _difficulty(self) -> Difficulty:
-        return difficulty.measure(self.system.operator)
+    def note_given_up(self, methods: list[str]) -> None:
+        """For the KSP's view, and for the progress line."""
+        self.progress.remark = f"gave up {', '.join(methods)}" if methods else ""
+        self.ksp.setName(", ".join(filter(None, ["basix_qtilde", self.progress.remark])))
 
-    def _plan(self) -> list[Method]:
-        """The methods to try, as far as the options leave a choice."""
-        operator, options = self.system.operator, self._options
-        if options.get("pc_type") is not None:
-            return [_CHOSEN]
-        if options.chosen("mg_", "pc_mg_", "pc_gamg_", "mat_type"):  # of the first method's levels
-            return methods.default_methods(operator, Difficulty(1, 1, 1, 1))[:1]
-        plan = methods.default_methods(operator, self._difficulty)
-        if kind := options.get("ksp_type"):
-            usable = [m for m in plan if m.configure and m.ksp_type in ("cg", kind)]
-            return usable or methods.default_methods(operator, Difficulty(1, 1, 1, 1))[:1]
-        small = operator.halo.index_map.size_global <= _LARGEST_FACTORED[operator.domain.n]
-        if small and not options.chosen("ksp_max_it"):
-            return [*(plan if operator.space.is_pressure else plan[:-1] or plan), _FACTORED]
-        return plan
-
-    def _set_up(self) -> None:
-        """For the first of the methods."""
-        ksp, options, method = self.ksp, self._options, self._methods[0]
-        symmetric = self.system.operator.laplacian.symmetric
-        ksp.getPC().setName(method.name)
-        self._made_for = self.system
-        self._progress.patience = method.patience if self._methods[1:] else math.inf
-        with Timer("qtilde: preconditioner"), options.active():
-            if method is _FACTORED:
-                options.default(pc_type=direct.best_kind(symmetric))
-            options.default(ksp_type=method.ksp_type if symmetric else "gmres")
-            options.default(ksp_rtol=1e-10, ksp_max_it=_MOST)
-            if options.get("ksp_type") in ("gmres", "fgmres"):
-                options.default(ksp_gmres_restart=60)
-            if options.get("pc_type") == "cholesky" and not symmetric:
-                raise ValueError("The non-symmetric rule cannot use pc_type cholesky. Use lu.")
-            self._configure(method)
-            if direct.choose_package(options):
-                ksp.setFromOptions()
-            else:
-                direct.factor_whole_matrix(ksp, options)
-            # With ksp_type preonly PETSc skips the tolerance, which our refinement needs.
-            ksp.rtol = float(options.use("ksp_rtol") or ksp.rtol)
-            ksp.setUp()
-            ksp.getPC().setUpOnBlocks()
-        self._pc_type = ksp.getPC().getType()
-
-    def _configure(self, method: Method) -> None:
-        system, options, singular = self.system, self._options, self.lowest_eigenvalue > 0
-        operator, chosen = system.operator, options.get("pc_type")
-        self._matrix = matrix = shell_matrix(system, operator.halo.owned, operator.comm)
-        assemble = options.get("mat_type") not in (None, "matfree", "shell", "python")
-        if not (assemble and singular):
-            options.use("mat_type")
-        if assemble and not singular:
-            matrix = system.assembled(0.0)
-        self.ksp.setOperators(matrix, matrix)
-        if method.configure:
-            method.configure(
-                SolverParts(self.ksp, options, system, matrix, self._preconditioner_shift)
-            )
-        elif chosen is None:
-            self._saddle = saddle = SaddlePointSolver(system, options, self._progress)
-            scale = system.scale
-            Shell(
-                lambda x: saddle.solve(x / scale, 1e-10, _MOST, None)[1], saddle.description
-            ).precondition(self.ksp.getPC())
-        elif chosen not in ("none", "jacobi"):
-            assembled = matrix
-            if singular or not assemble:
-                self._preconditioner_shift = TINY_SHIFT * self.lowest_eigenvalue
-                assembled = system.assembled(self._preconditioner_shift)
-            self._give_entries(assembled)
-
-    def _give_entries(self, assembled: PETSc.Mat) -> None:
-        """For a PC that the user has chosen to be built from."""
-        multilevel.attach_constants(assembled, self.system.operator)
-        self.ksp.setOperators(self.ksp.getOperators()[0], assembled)
-
-    def _adopt_changed_pc(self) -> None:
-        """If the user has given the KSP's PC another type, keep that, and give it entries."""
-        pc, entries = self.ksp.getPC(), self.ksp.getOperators()[1]
-        if pc.getType() == self._pc_type:
-            return
-        self._pc_type, self._methods, self._saddle = pc.getType(), [_CHOSEN], None
-        self._progress.patience, self._is_kept = math.inf, False
-        self._options.forget_defaults()
-        pc.setName(_CHOSEN.name)
-        pc.setUseAmat(False)  # which multigrid leaves on
-        if entries.getType() == "python" and self._pc_type not in ("none", "jacobi", "python"):
-            self._give_entries(self.system.assembled(self._preconditioner_shift))
-
-    def _change_method(self) -> None:
-        if self._is_kept:
-            self._options.forget_defaults()
-            self._methods = self._plan()
-        else:
-            del self._methods[0]
-        if self._methods[0] is _FACTORED:
-            warn(
-                f"No default iteration converged, so the matrix is now factored. "
-                f"{self._difficulty.describe()} To factor it at once, give the option pc_type lu."
-            )
-        self._start_over()
-
-    def _start_over(self) -> None:
-        self._is_kept, self._is_worn, self._cost = False, False, None
-        self._preconditioner_shift = self.lowest_eigenvalue
-        ksp, comm, tolerances = self.ksp, self._options.comm, self.ksp.getTolerances()
-        pc, self._saddle = PETSc.PC().create(comm), None
-        pc.setOptionsPrefix(ksp.prefix)
-        ksp.reset()
-        ksp.setPC(pc)
-        free_dropped(comm)
-        self._options.forget_defaults()
-        self._set_up()
-        ksp.setTolerances(*tolerances)
-        if self._harmonic:
-            self.deflate(self._harmonic)
-
-    def deflate(self, harmonic: HarmonicForms) -> None:
-        """From now on, solve beside these forms.
-
-        Their eigenvalue becomes the one that they have in the preconditioner.
-        """
-        self._harmonic, deflation = harmonic, np.sqrt(self._preconditioner_shift) * harmonic.loads
-        self.system = replace(self.system, shift=0.0, deflation=deflation)
-        self._matrix.setPythonContext(self.system)
-
-    def renew(self, system: System, lowest_eigenvalue: float = 0.0) -> None:
-        """Turn to a system on the same DOFs, and keep the preconditioner while it serves."""
-        old, regular = self._made_for, not (lowest_eigenvalue or self.lowest_eigenvalue)
-        self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue, deflation=None)
-        self.lowest_eigenvalue, self._harmonic = lowest_eigenvalue, None
-        vars(self).pop("_difficulty", None)
-        has_levels = self._methods[0].configure is not None
-        if regular and has_levels and not self._is_worn and (kept := system.in_place_of(old)):
-            self.system, self._is_kept, operator = kept, True, system.operator
-            self._matrix = shell_matrix(kept, operator.halo.owned, operator.comm)
-            self.ksp.getPC().setReusePreconditioner(True)
-            self.ksp.setOperators(self._matrix, self.ksp.getOperators()[1])
-            self._progress.patience = 20 + 20 * (self._cost or 2)
-        else:
-            self._options.forget_defaults()
-            self._methods = self._plan()
-            self._start_over()
-
-    def _note_cost(self, iterations: int, from_zero: bool) -> None:
-        if self.ksp.rtol < 1e-4:  # a looser solve is too short to tell
-            cost = iterations / -math.log10(max(self.ksp.rtol, 1e-16))
-            self._cost = self._cost or (cost if from_zero else None)
-            self._is_worn = self._is_kept and cost > 1.5 * (self._cost or 2)
-
-    def precondition(self, load: np.ndarray) -> np.ndarray:
-        """One application of the preconditioner, as an approximation of S⁻¹."""
-        x, rhs = self._vectors
-        rhs.array_w[:] = load
-        self.ksp.getPC().apply(rhs, x)
-        return self.system.scale * x.array_r
-
-    def solve(
-        self, load: np.ndarray, rtol: float | None = None, lift: np.ndarray | None = None
-    ) -> Solved:
-        """Solve for a load that is balanced against the harmonic forms.
+    def set_up(self, name: str, ksp_type: str, configure: Callable[[], None]) -> None:
+        """Put a method in place of the last one.
 
         Args:
-            rtol: In place of the KSP's, from a caller that checks the result itself. Otherwise
-                the true residual is checked here, since a Krylov method tests only its estimate.
-            lift: The local σ of the boundary data, if the caller is to add one.
+            configure: Gives the KSP its operators, and the PC its type or its default options.
         """
-        ksp, usual, comm = self.ksp, self.ksp.rtol, self._options.comm
-        if anywhere(comm, ~np.isfinite(load * self.system.scale)):
-            raise ValueError("The right-hand side overflowed, or has NaN entries.")
-        if (size := largest(comm, load)) == 0:
-            return Solved(np.zeros_like(load))
-        self._adopt_changed_pc()
-        added = (
-            0.0 if lift is None else lift[: self.system.operator.inverse.layout.halo.owned] / size
-        )
-        with (
-            Timer("qtilde: solve"),
-            self._options.active(),
-            self._progress.shown(),
-            tolerance(ksp, rtol or usual),
-        ):
-            (u, sigma), error = self._try_methods(load / size, rtol is None, added)
-        if rtol is None and error > max(100 * usual, 1e-11):
-            warn_of_accuracy("The solution", error, usual)
-        u[self.system.operator.fixed] = 0  # S ignores these, so a caller could not correct them
-        return Solved(size * u, None if sigma is None else size * sigma)
+        ksp, pc, options = self.ksp, self.ksp.getPC(), self.options
+        is_ours = not options.chosen("pc_type")
+        if is_ours or self.is_broken:
+            ksp.reset()
+        if is_ours:
+            pc.setType("none")
+        self.is_broken = True  # until this is done
+        if ksp.getType() == "python" and not options.chosen("ksp_type"):
+            ksp.setType("preonly")  # which lets go of the context
+        free_dropped(options.comm)
+        pc.setName(name)
+        pc.setOptionsPrefix(ksp.prefix)
+        pc.setUseAmat(False)
+        pc.setReusePreconditioner(False)
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.progress.method = name
+        options.forget_defaults()
+        try:
+            with Timer("qtilde: preconditioner"), options.active(), calling_back():
+                if (ksp_type := options.get("ksp_type") or ksp_type) != ksp.getType():
+                    ksp.setType(ksp_type)
+                    ksp.setGMRESRestart(60)
+                configure()
+                is_shared = direct.choose_package(options)
+                self.read_options()
+                if not is_shared:
+                    direct.factor_whole_matrix(pc, options)
+                with self._own_errors():
+                    ksp.setUp()
+                    pc.setUpOnBlocks()
+        finally:
+            self._kinds = _kind(ksp), _kind(pc)
+        self._is_changed = self.is_broken = False
 
-    def _try_methods(
-        self, load: np.ndarray, checked: bool, lift: np.ndarray | float
-    ) -> tuple[Solved, float]:
-        guess, self.guess = self.guess, None
-        while True:
+    @contextmanager
+    def _own_errors(self) -> Iterator[None]:
+        """PETSc's would come from a method that is only given up for the next."""
+        is_strict = self.ksp.getErrorIfNotConverged()
+        self.ksp.setErrorIfNotConverged(False)
+        try:
+            yield
+        except ConvergenceError as failure:
+            if is_strict:
+                raise PetscConvergenceError(str(failure)) from None
+            raise
+        finally:
+            self.ksp.setErrorIfNotConverged(is_strict)
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Around one solve, with all its changes of method."""
+        with Timer("qtilde: solve"), self.options.active(), self.progress.shown():
             try:
-                if self._saddle:
-                    return self._by_passes(self._saddle, load, checked, lift)
-                before = self.iterations
-                u, error = refined_solve(
-                    self.ksp, self._vectors, load, checked, self._progress, guess
-                )
-                self._note_cost(self.iterations - before, guess is None)
-                return Solved(self.system.scale * u), error
-            except ConvergenceError as failure:
-                # A limit that the user has set is no reason to try something else.
-                if not (self._methods[1:] or self._is_kept) or self.ksp.its >= self.ksp.max_it:
-                    raise ConvergenceError(f"{failure} {self._difficulty.describe()}") from None
-            self._change_method()
-
-    def _by_passes(
-        self, saddle: SaddlePointSolver, load: np.ndarray, checked: bool, lift: np.ndarray | float
-    ) -> tuple[Solved, float]:
-        ksp, before = self.ksp, self.iterations
-        ksp.its = 0
-        sigma, u, error = saddle.solve(load, ksp.rtol, ksp.max_it, self._harmonic, lift)
-        if checked and not error < 1e-3:
-            raise ConvergenceError(
-                f"The linear solver did not converge: its error stays at {error:.1e}."
-            )
-        ksp.its, ksp.reason = self.iterations - before, ksp.ConvergedReason.CONVERGED_RTOL
-        return Solved(u, self.system.operator.inverse.layout.halo.extend(sigma)), error
+                with self._own_errors():
+                    yield
+            except BaseException as error:
+                is_orderly = isinstance(error, ConvergenceError) or self.progress.interrupted
+                self.is_broken |= not is_orderly
+                raise

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
-from basix_qtilde.solvers.convergence import require_convergence
+from basix_qtilde.solvers.convergence import converge
 from basix_qtilde.solvers.shell import Shell
 
 
@@ -18,6 +18,5 @@ def solve_mass(operator: Condensed, load: np.ndarray) -> np.ndarray:
     ksp.getPC().setType("none")
     ksp.setTolerances(rtol=1e-13, atol=0)
     x = np.zeros(halo.owned)
-    ksp.solve(sparse.wrap(roots * load, halo), sparse.wrap(x, halo))
-    require_convergence(ksp)
+    converge(ksp, sparse.wrap(roots * load, halo), sparse.wrap(x, halo))
     return roots * x

@@ -1,25 +1,23 @@
-"""The default solvers of each kind of problem, in the order in which they are tried."""
+"""The methods that solve with S, each of which ``qtilde_method`` can name."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from basix_qtilde.domain.patch import Patch
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.pressure_matrix import PressureMatrix
-from basix_qtilde.parallel.split_matrix import SplitMatrix
-from basix_qtilde.solvers.difficulty import Difficulty
-from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import hierarchy, multilevel, scalar_multigrid, two_point
+from basix_qtilde.solvers import direct
+from basix_qtilde.solvers.krylov import USERS_PC, Krylov
+from basix_qtilde.solvers.preconditioners import algebraic, multilevel
+from basix_qtilde.solvers.preconditioners.algebraic import Cycle
 from basix_qtilde.solvers.preconditioners.continuous_pressures import ContinuousPressures
 from basix_qtilde.solvers.preconditioners.incomplete_factor import IncompleteFactor
-from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
+from basix_qtilde.solvers.preconditioners.sub_cell_cycle import SubCellCycle
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.solvers.preconditioners.two_point import TwoPointMatrix
+from basix_qtilde.solvers.saddle.passes import SaddlePointSolver
 from basix_qtilde.solvers.shell import Shell
 from basix_qtilde.solvers.system import System
 
@@ -27,140 +25,69 @@ _LARGEST_BLOCK = 64  # pressures in a cell, beyond which an incomplete factor co
 
 
 class SolverParts(NamedTuple):
-    """What a method is set up with.
+    """What a method is set up with. The KSP has its operator already.
 
     Attributes:
-        matrix: The system, as the KSP's operator.
         shift: The multiple of W that makes the preconditioner regular, or zero if S is.
+        factors: Holds an incomplete factor once it is made, for the next method on this system.
     """
 
-    ksp: PETSc.KSP
-    options: Options
+    krylov: Krylov
     system: System
-    matrix: PETSc.Mat
     shift: float
+    factors: list[IncompleteFactor]
 
 
 class Method(NamedTuple):
-    """A preconditioner.
+    """A preconditioner, and the Krylov method that it goes with on a symmetric system.
 
     Attributes:
-        configure: Sets up the KSP's PC. It is None for the `SaddlePointSolver`, which needs no KSP.
-        patience: How many more iterations cost as much as starting over with the next method.
-        ksp_type: CG, unless it is not symmetric. Any other Krylov method can take one that is.
+        configure: Sets up the KSP's PC.
+        scope: The problems to which it `applies`, in words.
+        needs_entries: Whether it is built from the assembled S.
     """
 
     name: str
-    configure: Callable[[SolverParts], None] | None
-    patience: float = 400
+    configure: Callable[[SolverParts], None]
+    scope: str = "any problem"
+    applies: Callable[[Condensed], bool] = lambda _: True
     ksp_type: str = "cg"
+    needs_entries: bool = False
 
 
-def default_methods(operator: Condensed, difficulty: Difficulty) -> list[Method]:
-    """Cheapest first, less those that the difficulty rules out."""
-    if operator.space.is_pressure:
-        return _for_pressures(operator, difficulty)
-    patience = max((25 + 30 * operator.k) / difficulty.stretch**0.3, 35)
-    multigrid = Method("multigrid_in_the_degree", _multilevel, patience)
-    if operator.k == 0:
-        robust, hard = Method("subgrid_multigrid", _subgrid), difficulty.stretch > 100
-    else:
-        robust, hard = (
-            Method("saddle_point", None, math.inf),
-            difficulty.stretch > 100 or difficulty.imbalance > 30,
-        )
-    if not operator.laplacian.symmetric:
-        return [multigrid._replace(patience=400)]
-    # The sub-grid sees no skew. Where that is the trouble, the first method may be best after all.
-    return [multigrid] * (not hard) + [robust, multigrid._replace(patience=400)]
+def _tpfa_multigrid(parts: SolverParts) -> None:
+    """At r > 1 the sub-grid has a smoother of its own, unless options tune that level."""
+    ksp, options, system = parts.krylov.ksp, parts.krylov.options, parts.system
+    network, operator = TwoPointMatrix(system), system.operator
+    if operator.r > 1 and network.fits_single_precision() and not options.chosen("mg_", "pc_"):
+        groups, matrix = network.semicoarsened()
+        cycle = SubCellCycle(network, groups, Cycle(matrix, options, "cell_", algebraic.CELLS))
+        description = "Gauss–Seidel on the sub-grid, over algebraic multigrid on the cells"
+        Shell(cycle, description).precondition(ksp.getPC())
+        return
+    matrix = network.assemble()
+    if operator.r == 1 and operator.inverse.is_diagonal:
+        ksp.setOperators(matrix)  # which is S itself
+    algebraic.configure(ksp.getPC(), options, matrix, algebraic.TWO_POINT)
 
 
-def _for_pressures(operator: Condensed, difficulty: Difficulty) -> list[Method]:
-    first = Method("two_point_multigrid", _two_point, 45 if difficulty.skew > 4 else 100)
-    if operator.space.cell_size > _LARGEST_BLOCK:
-        return [first._replace(patience=400)]
-    if operator.r == 1:
-        others = [
-            Method("multipoint_multigrid", functools.partial(_multipoint, guided=True), 100),
-            Method(
-                "multipoint_multigrid_by_its_own_couplings",
-                functools.partial(_multipoint, guided=False),
-                100,
-            ),
-        ]
-        if difficulty.contrast > 1e3 or (operator.domain.n == 2 and difficulty.stretch < 30):
-            others.reverse()
-    else:
-        factors: list[IncompleteFactor] = []
-        alone, joined = (
-            functools.partial(_incomplete, with_two_point=both, factors=factors)
-            for both in (False, True)
-        )
-        others = [
-            Method("incomplete_factor", alone, 100, "fgmres"),
-            Method("incomplete_factor_and_two_point_multigrid", joined, ksp_type="fgmres"),
-        ]
-    plan = [first] * (difficulty.skew < 30) + others
-    return [*plan[:-1], plan[-1]._replace(patience=400)]
+def _mpfa_multigrid(parts: SolverParts) -> None:
+    matrix = parts.system.assembled(0.0, keep_zeros=False)
+    parts.krylov.ksp.setOperators(matrix)  # which is also the cheaper operator
+    algebraic.configure(parts.krylov.ksp.getPC(), parts.krylov.options, matrix, algebraic.SKEWED)
 
 
-def _multilevel(parts: SolverParts) -> None:
-    ksp, options, system, matrix, shift = parts
-    multilevel.configure(ksp.getPC(), options, system, matrix, shift)
-
-
-def _subgrid(parts: SolverParts) -> None:
-    """For k = 0: classical multigrid on the Laplacian of the sub-grid."""
-    ksp, options, system, _, shift = parts
-    operator = system.operator
-    assert operator.c is not None
-    stiffness = operator.du_space().cell_diagonals(operator.c, operator.rule)
-    mass = shift * operator.space.cell_diagonals(operator.b, operator.rule)
-    if operator.reaction:
-        mass += operator.space.cell_diagonals(operator.reaction, operator.rule)
-    laplacian = SubGrid.of(operator).sheet_matrix(system.scale * stiffness, system.scale * mass)
-    scalar_multigrid.configure(ksp.getPC(), options, laplacian)
-
-
-def _two_point(parts: SolverParts) -> None:
-    two_point.configure(*parts[:3])
-
-
-def _two_point_matrix(system: System) -> SplitMatrix:
-    diagonal = system.scale * two_point.lumped_diagonal(system)
-    return TwoPointMatrix(system.operator).assemble(diagonal, system.scale)
-
-
-def _multipoint(parts: SolverParts, guided: bool) -> None:
-    """For k = n and r = 1: classical multigrid on S, which is also the cheaper operator.
-
-    The two-point matrix guides the coarsening at less cost, but not where skew meets large jumps.
-    """
-    ksp, options, system, _, _ = parts
-    operator = system.operator
-    matrix = PressureMatrix(operator, Patch(operator.domain, 1), system.ties()).lowest_order(
-        system.scale
-    )
-    ksp.setOperators(matrix.petsc)
-    first = hierarchy.guided(_two_point_matrix(system)) if guided else []
-    scalar_multigrid.configure(
-        ksp.getPC(), options, matrix, first, symmetric=operator.laplacian.symmetric, signed=True
-    )
-
-
-def _incomplete(parts: SolverParts, with_two_point: bool, factors: list[IncompleteFactor]) -> None:
-    """For k = n and r > 1. Thin cells and jumps need the two-point matrix as well.
-
-    Args:
-        factors: Holds the factor once it is made, for the next method on the same system.
-    """
-    ksp, options, system, _, _ = parts
+def _block_icc(parts: SolverParts, with_tpfa: bool = False) -> None:
+    """Thin cells and jumps need the two-point matrix as well."""
+    options, system = parts.krylov.options, parts.system
     operator, ties, scale = system.operator, system.ties(), system.scale
     sinks = np.maximum(operator.apply(np.ones(len(ties))), 0) + ties
-    if not factors:
-        factors.append(IncompleteFactor(system))
-    factor, coarse = factors[0], ContinuousPressures(operator, sinks, options)
-    cycle = Cycle(_two_point_matrix(system), options, "two_point_") if with_two_point else None
+    if not parts.factors:
+        parts.factors.append(IncompleteFactor(system))
+    factor, coarse, cycle = parts.factors[0], ContinuousPressures(operator, sinks, options), None
+    if with_tpfa:
+        matrix = TwoPointMatrix(system).assemble()
+        cycle = Cycle(matrix, options, "two_point_", algebraic.TWO_POINT)
 
     def precondition(load: np.ndarray) -> np.ndarray:
         x = coarse(load)
@@ -173,4 +100,94 @@ def _incomplete(parts: SolverParts, with_two_point: bool, factors: list[Incomple
         return x
 
     description = "Multigrid on continuous pressures, then an incomplete factor of S in cell blocks"
-    Shell(precondition, description).precondition(ksp.getPC())
+    Shell(precondition, description).precondition(parts.krylov.ksp.getPC())
+
+
+def _p_multigrid(parts: SolverParts) -> None:
+    ksp, options = parts.krylov.ksp, parts.krylov.options
+    multilevel.configure(ksp.getPC(), options, parts.system, ksp.getOperators()[0], parts.shift)
+
+
+def _lor_multigrid(parts: SolverParts) -> None:
+    operator, scale = parts.system.operator, parts.system.scale
+    assert operator.c is not None
+    stiffness = operator.du_space().cell_diagonals(operator.c, operator.rule)
+    mass = parts.shift * operator.space.cell_diagonals(operator.b, operator.rule)
+    if operator.reaction:
+        mass += operator.space.cell_diagonals(operator.reaction, operator.rule)
+    matrix = SubGrid.of(operator).sheet_matrix(scale * stiffness, scale * mass)
+    algebraic.configure(parts.krylov.ksp.getPC(), parts.krylov.options, matrix, algebraic.TWO_POINT)
+
+
+def _auxiliary_space(parts: SolverParts) -> None:
+    """It is the KSP itself, unless the user has chosen a type for that."""
+    ksp, options = parts.krylov.ksp, parts.krylov.options
+    solver = SaddlePointSolver(parts.system, options, parts.krylov.progress)
+    Shell(solver.precondition, solver.description).precondition(ksp.getPC())
+    if not options.chosen("ksp_type"):
+        ksp.setPythonContext(solver)
+
+
+def _direct(parts: SolverParts) -> None:
+    symmetric = parts.system.operator.laplacian.symmetric
+    parts.krylov.options.default(pc_type=direct.best_kind(symmetric))
+    _give_entries(parts)
+
+
+def _give_entries(parts: SolverParts) -> None:
+    """For one of PETSc's own preconditioners."""
+    ksp, options, operator = parts.krylov.ksp, parts.krylov.options, parts.system.operator
+    kind, matrix = options.get("pc_type"), ksp.getOperators()[0]
+    if kind == "cholesky" and not operator.laplacian.symmetric:
+        raise ValueError("The non-symmetric rule cannot use pc_type cholesky. Use lu.")
+    if kind in ("none", "jacobi"):
+        return
+    entries = matrix
+    if matrix.getType() == PETSc.Mat.Type.PYTHON:
+        entries = parts.system.assembled(parts.shift, keep_zeros=kind != "hypre")
+    if kind == "hypre" and operator.space.is_pressure and operator.r == 1:
+        tuning = algebraic.TWO_POINT if operator.inverse.is_diagonal else algebraic.SKEWED
+        algebraic.tune_boomeramg(options, tuning)
+    multilevel.attach_constants(entries, operator)
+    ksp.setOperators(matrix, entries)
+
+
+def _has_blocks(operator: Condensed) -> bool:
+    return operator.space.is_pressure and 1 < operator.space.cell_size <= _LARGEST_BLOCK
+
+
+_IN_BLOCKS = f"k = n and r > 1, with at most {_LARGEST_BLOCK} pressures a cell"
+
+USERS_METHOD = Method(USERS_PC, _give_entries, needs_entries=True)
+METHODS = {
+    method.name: method
+    for method in (
+        Method("tpfa_multigrid", _tpfa_multigrid, "k = n", lambda s: s.space.is_pressure),
+        Method(
+            "mpfa_multigrid",
+            _mpfa_multigrid,
+            "k = n and r = 1",
+            lambda s: s.space.is_pressure and s.r == 1,
+        ),
+        Method("block_icc", _block_icc, _IN_BLOCKS, _has_blocks, "fgmres"),
+        Method(
+            "block_icc_tpfa",
+            functools.partial(_block_icc, with_tpfa=True),
+            _IN_BLOCKS,
+            _has_blocks,
+            "fgmres",
+        ),
+        Method("p_multigrid", _p_multigrid, "k < n", lambda s: not s.space.is_pressure),
+        Method(
+            "lor_multigrid", _lor_multigrid, "k = 0", lambda s: s.k == 0 and s.laplacian.symmetric
+        ),
+        Method(
+            "auxiliary_space",
+            _auxiliary_space,
+            "0 < k < n, with symmetric coefficients",
+            lambda s: 0 < s.k < s.domain.n and s.laplacian.symmetric,
+            "python",
+        ),
+        Method("direct", _direct, needs_entries=True),
+    )
+}

@@ -13,7 +13,7 @@ from basix_qtilde.parallel.collective import warn
 PetscOptions: TypeAlias = Mapping[str, object] | None
 
 # How the options of solvers begin. Any other under our prefix may belong to a longer prefix.
-_STEMS = ("ksp_", "pc_", "mg_", "sub_", "mat_", "eps_", "st_", "snes_")
+_STEMS = ("ksp_", "pc_", "mg_", "sub_", "mat_", "eps_", "st_", "snes_", "qtilde_method")
 
 
 class Options:
@@ -76,6 +76,13 @@ class Options:
         self._unused.discard(name)
         return self.get(name)
 
+    def impose(self, **values: object) -> None:
+        """Take these as the user's, above all others. They are never reported as unused."""
+        self._given |= values
+        for name, value in values.items():
+            self._defaults.pop(name, None)
+            self._set(name, value)
+
     def default(self, prefix: str = "", **values: object) -> None:
         """Set the options that nobody has set."""
         for name, value in values.items():
@@ -113,7 +120,7 @@ class Options:
 
     def report_unused(self) -> None:
         """Warn once of the options that no rank has read. Collective, and not while `active`."""
-        unused, self._unused = set.intersection(*self.comm.allgather(self._unused)), set()
+        unused, self._unused = self.comm.allreduce(self._unused, MPI.BAND), set()
         while self._inner:
             self._inner.pop().report_unused()
         if unused:

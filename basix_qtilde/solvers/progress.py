@@ -4,14 +4,17 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
-_QUIET_SECONDS, _FIRST_VERDICT = 2.0, 10
+from basix_qtilde.parallel import interrupts
+from basix_qtilde.solvers.callbacks import guarded
+
+_QUIET_SECONDS, _BETWEEN_LINES, _FIRST_VERDICT = 2.0, 0.25, 10
 
 
 def _is_shown(comm: MPI.Comm) -> bool:
@@ -26,16 +29,26 @@ class Progress:
     Attributes:
         iterations: Of every KSP that it has watched.
         patience: How many more iterations a solve may seem to need, before it is stopped.
+        method, remark: For the line.
+        relay: Is told of each iteration, with the residual norm over the first of its solve.
+        interrupted: Whether it has stopped the last solve for Ctrl-C.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.iterations, self.patience, self._shown = 0, math.inf, _is_shown(comm)
+        self._comm, self.method, self.remark, self.interrupted = comm, "", "", False
+        self.relay: Callable[[float], None] | None = None
         self._norms: list[float] = []
         self._next_line, self._width = math.inf, 0
+
+    def watch(self, ksp: PETSc.KSP) -> None:
+        stop = PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
+        ksp.addConvergenceTest(guarded(lambda *state: self(*state), stop), prepend=True)
 
     @contextmanager
     def shown(self) -> Iterator[None]:
         """Around one solve. Its line appears only if it takes long, and goes when it ends."""
+        self.interrupted = False
         self._next_line = time.monotonic() + _QUIET_SECONDS if self._shown else math.inf
         try:
             yield
@@ -49,13 +62,20 @@ class Progress:
         self._width = len(line)
 
     def __call__(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
-        self.iterations += step > 0 and step >= len(self._norms)  # a restart repeats a step
+        is_new = step > 0 and step >= len(self._norms)  # a restart repeats a step
+        self.iterations += is_new
         self._norms[step:] = [norm]
         first = self._norms[0]
+        if self.relay and is_new:
+            self.relay(norm / first)
+        self.interrupted = True  # if this raises
+        interrupts.check(self._comm)
+        self.interrupted = False
         if time.monotonic() > self._next_line and first > 0:
-            self._next_line = time.monotonic() + 0.25
+            self._next_line = time.monotonic() + _BETWEEN_LINES
             state = f"residual {norm / first:.1e}, wanted {ksp.rtol:.0e}"
-            self._write(f"{ksp.getName()}: iteration {self.iterations}, {state}")
+            line = f"{self.method}: iteration {self.iterations}, {state}"
+            self._write(f"{line}; {self.remark}" if self.remark else line)
         if step >= _FIRST_VERDICT and 0 < ksp.rtol * first < norm:
             half = step // 2  # CG's residual does not fall steadily, so take the best so far
             gain = math.log(min(self._norms[: half + 1]) / min(self._norms)) / (step - half)

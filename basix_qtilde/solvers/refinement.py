@@ -7,7 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from basix_qtilde.parallel.collective import total
-from basix_qtilde.solvers.convergence import ConvergenceError, require_convergence
+from basix_qtilde.solvers.callbacks import calling_back
+from basix_qtilde.solvers.convergence import ConvergenceError, converge
 from basix_qtilde.solvers.progress import Progress
 
 _LOOSEST = 1e-4  # tolerance of a correction, whose size must still tell the error
@@ -25,11 +26,12 @@ def tolerance(ksp: PETSc.KSP, rtol: float) -> Iterator[None]:
 
 def _solve_from(guess: np.ndarray, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
     x.array_w[:], usual = guess, ksp.getInitialGuessNonzero()
-    energy = x.dot(ksp.getOperators()[0] @ x)
+    with calling_back():
+        energy = x.dot(ksp.getOperators()[0] @ x)
     x.scale(x.dot(rhs) / energy if energy > 0 else 0)
     ksp.setInitialGuessNonzero(True)
     try:
-        ksp.solve(rhs, x)
+        converge(ksp, rhs, x)
     finally:
         ksp.setInitialGuessNonzero(usual)
 
@@ -61,13 +63,12 @@ def refined_solve(
         if step and not untested:
             enough = min(10 * ksp.rtol * norm(load) / norm(residual), _LOOSEST)
             with tolerance(ksp, max(enough, ksp.rtol)):
-                ksp.solve(rhs, x)
+                converge(ksp, rhs, x)
         elif untested or guess is None:
-            ksp.solve(rhs, x)
+            converge(ksp, rhs, x)
         else:
             _solve_from(guess, ksp, rhs, x)
         progress.iterations = before + ksp.its
-        require_convergence(ksp)
         u = u + x.array_r if step else x.array_r.copy()
         change = norm(x.array_r) / (norm(u) or np.nan)
         if step and (change <= ksp.rtol or last / 2 < change < 1e-3):  # or down to rounding
@@ -75,7 +76,8 @@ def refined_solve(
         if not (untested or checked):
             return u, 0.0
         x.array_w[:], last = u, change
-        matrix.mult(x, rhs)
+        with calling_back():
+            matrix.mult(x, rhs)
         residual = load - rhs.array_r
         # This norm differs from the preconditioned one, so it gets a wide margin.
         if not untested and norm(residual) <= 1e3 * ksp.rtol * norm(load):

@@ -9,27 +9,20 @@ from petsc4py import PETSc
 
 from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.parallel.lifetimes import PythonContext
+from basix_qtilde.solvers.callbacks import guarded
 
 Operator = Callable[[np.ndarray], np.ndarray]  # on the owned entries of a vector
 
 
 class Shell(PythonContext):
-    """The context of a PETSc object of type "python".
-
-    Attributes:
-        error: What the function last raised, which PETSc would hide behind an error code.
-    """
+    """The context of a PETSc object of type "python"."""
 
     def __init__(self, function: Operator, description: str = "") -> None:
         self._function, self._description = function, description
-        self.error: Exception | None = None
 
+    @guarded
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        try:
-            y.array_w[:] = self._function(x.array_r)
-        except Exception as error:
-            self.error = error
-            raise
+        y.array_w[:] = self._function(x.array_r)
 
     apply = mult
 

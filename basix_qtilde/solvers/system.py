@@ -11,9 +11,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.domain.patch import Patch
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.null_space import Columns
+from basix_qtilde.operators.pressure_matrix import PressureMatrix
 from basix_qtilde.parallel.collective import anywhere, geometric_mean, largest, total
+from basix_qtilde.solvers.callbacks import guarded
 from basix_qtilde.spaces.trimmed import cell_sizes
 
 _APPLY = PETSc.Log.Event("QtildeApplyS")
@@ -126,6 +129,7 @@ class System:
         sizes.scale = old.scale / math.sqrt(high * low)
         return replace(self, sizes=sizes)
 
+    @guarded
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _APPLY:
             operator, u = self.operator, x.array_r
@@ -137,11 +141,19 @@ class System:
             result[self.tied] += self.tie_values * u[self.tied]
             np.multiply(result, self.scale, out=y.array_w)
 
+    @guarded
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         diagonal.array_w[:] = self.scale * self.sizes.diagonal()
 
-    def assembled(self, shift: float) -> PETSc.Mat:
-        """With the given shift, and without the deflation."""
+    def assembled(self, shift: float, keep_zeros: bool = True) -> PETSc.Mat:
+        """With the given shift, and without the deflation. Pressures are tied, and never shifted.
+
+        Args:
+            keep_zeros: Whether the pattern must be symmetric, as PETSc's orderings require.
+        """
+        if self.operator.space.is_pressure:
+            source = PressureMatrix(self.operator, Patch(self.operator.domain, 1), self.ties())
+            return source.assemble(self.scale, keep_zeros)
         matrix = self.operator.assemble(self.ties(), shift)
         matrix.scale(self.scale)
         return matrix

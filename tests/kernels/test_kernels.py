@@ -19,12 +19,7 @@ from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.kernels.metric import Metric, pull_back
 from basix_qtilde.kernels.signed_indices import SignedIndices
-from basix_qtilde.kernels.sparse_rows import (
-    split_columns,
-    strong_couplings,
-    triple_product,
-    two_point_rows,
-)
+from basix_qtilde.kernels.sparse_rows import split_columns, two_point_rows
 from basix_qtilde.kernels.wave import WaveKernels
 from processes import ROOT, run
 
@@ -209,29 +204,6 @@ def test_index_loops():
     assert count == expected[0] and np.array_equal(labels, expected[1])
 
 
-@pytest.mark.parametrize("density", [0.02, 0.3])
-def test_triple_product(density):
-    """The denser factors outgrow the first guess of the product's size."""
-    rng = np.random.default_rng(0)
-    shapes = (50, 30), (30, 30), (30, 70)
-    left, middle, right = (
-        sp.csr_array(rng.random(shape) * (rng.random(shape) < density)) for shape in shapes
-    )
-    product = triple_product(left, middle, right)
-    np.testing.assert_allclose(product.toarray(), (left @ middle @ right).toarray())
-    assert all(np.all(np.diff(row) > 0) for row in np.split(product.indices, product.indptr))
-
-
-def test_strong_couplings():
-    rng = np.random.default_rng(0)
-    dense = rng.standard_normal((30, 30)) * (rng.random((30, 30)) < 0.2)
-    others = np.minimum(dense - np.diag(np.diag(dense)), 0)
-    expected = others * (others <= 0.5 * others.min(axis=1, keepdims=True))
-    found = strong_couplings(sp.csr_array(dense), 0.5)
-    np.testing.assert_array_equal(found.toarray(), expected)
-    assert found.nnz == np.count_nonzero(expected)
-
-
 @pytest.mark.parametrize("offset", [0, 2**40])
 def test_split_columns(offset):
     rng = np.random.default_rng(0)
@@ -244,24 +216,24 @@ def test_split_columns(offset):
     np.testing.assert_array_equal(others[:, offset:].toarray(), dense)
 
 
-def test_two_point_rows():
+@pytest.mark.parametrize("first", [0, 2**40])
+@pytest.mark.parametrize("groups", [[0, 1, 2, 3], [0, 0, 1, 2]])
+def test_two_point_rows(groups, first):
     """A row of four sub-cells in two cells, with the faces numbered from the right."""
     faces, conductance = SignedIndices.of(np.array([[4, 3, 2], [2, 1, 0]])), np.arange(1.0, 6)
-    incidence = np.diff(np.eye(5), axis=0)[:, ::-1]
-    sums = np.arange(1.0, 5) @ np.abs(incidence)
+    incidence, count = np.diff(np.eye(5), axis=0)[:, ::-1], groups[-1] + 1
     rows = two_point_rows(
         faces,
         np.array([[0, 1], [1, 2]]),
-        conductance[faces.indices],
-        sums,
-        range(4),
-        4,
-        np.ones(4),
-        2,
+        np.reshape(groups, (2, 2)),
+        conductance=conductance[faces.indices],
+        diagonal=np.ones(4),
+        sums=(first + 1.0 + np.array(groups)) @ np.abs(incidence),
+        rows=range(first, first + count),
+        width=first + count,
     )
-    np.testing.assert_allclose(
-        rows.toarray(), 2 * incidence * conductance @ incidence.T + np.eye(4)
-    )
+    P, fine = np.eye(count)[groups], incidence * conductance @ incidence.T + np.eye(4)
+    np.testing.assert_allclose(rows[:, first:].toarray(), P.T @ fine @ P)
 
 
 @pytest.mark.parametrize(("n", "r"), [(2, 3), (3, 2)])

@@ -5,13 +5,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from petsc4py import PETSc
 
 import basix_qtilde as qt
 import plain_ufl as plain
 from basix_qtilde.solvers import methods, progress
 from benchmarks import families
 from meshes import rough, scrambled_mesh
+from systems import view
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -59,8 +59,14 @@ def test_ranks_without_cells_and_a_closed_domain_in_si_units(r):
     assert max(map(plain.distance, found, expected)) < 1e-7
 
 
-def test_the_first_iterations_change_the_method_and_all_are_counted():
+@pytest.mark.parametrize("options", [{}, {"ksp_error_if_not_converged": True}])
+def test_the_first_iterations_change_the_method_and_all_are_counted(
+    options, monkeypatch, capsys, shared_path
+):
     """Too few cells are anisotropic for the sample to decide."""
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_BETWEEN_LINES", 0)
+    monkeypatch.setenv("BASIX_QTILDE_PROGRESS", "1")
     mesh = scrambled_mesh(2, 64)
     strong = np.array([[587.0, 492], [492, 414]])[..., None]
 
@@ -72,23 +78,32 @@ def test_the_first_iterations_change_the_method_and_all_are_counted():
         )
 
     problem = qt.DarcyProblem(
-        mesh, 2, K, source=lambda x: np.sin(90 * x[0]), pressure=lambda x: x[0] * x[1]
+        mesh,
+        2,
+        K,
+        source=lambda x: np.sin(90 * x[0]),
+        pressure=lambda x: x[0] * x[1],
+        petsc_options=options,
     )
     ksp, steps = problem.solver, []
     ksp.setMonitor(lambda _, step, norm: steps.append(step))
-    assert ksp.getPC().getName() == "two_point_multigrid"
+    assert ksp.getPC().getName() == "tpfa_multigrid"
     problem.solve()
-    assert problem.solver is ksp and ksp.getPC().getName().startswith("incomplete_factor")
+    assert problem.solver is ksp and ksp.getPC().getName().startswith("block_icc")
     assert problem.iterations == np.count_nonzero(steps) > ksp.its
+    said = f"gave up tpfa_multigrid after {steps.index(0, 1) - 1} iterations"
+    assert said in view(ksp, shared_path)
+    assert said in MPI.COMM_WORLD.bcast(capsys.readouterr().err)
+    assert ksp.getErrorIfNotConverged() == bool(options)
 
 
 def test_a_change_of_method_keeps_the_incomplete_factor(monkeypatch):
     made, make = [], methods.IncompleteFactor
     monkeypatch.setattr(methods, "IncompleteFactor", lambda s: made.append(s) or make(s))
     problem = families.darcy(scrambled_mesh(2, 24), 2, **CASES["line"])()
-    problem._linear._change_method()
+    problem._linear._give_up(0)
     found = problem.solve()
-    assert problem.solver.getPC().getName() == "incomplete_factor_and_two_point_multigrid"
+    assert problem.solver.getPC().getName() == "block_icc_tpfa"
     assert len(made) == 1
     expected = solved(2, 2, petsc_options=DIRECT, **CASES["line"])[1]
     assert max(map(plain.distance, found, expected)) < 1e-7
@@ -97,19 +112,15 @@ def test_a_change_of_method_keeps_the_incomplete_factor(monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "name"),
     [
-        ({}, "two_point_multigrid"),
-        ({"ratio": 1000}, "incomplete_factor"),
-        ({"ratio": 1000, "petsc_options": {"mg_levels_ksp_max_it": 2}}, "two_point_multigrid"),
+        ({}, "tpfa_multigrid"),
+        ({"ratio": 1000}, "block_icc"),
+        ({"ratio": 1000, "petsc_options": {"mg_levels_ksp_max_it": 2}}, "tpfa_multigrid"),
         ({"ratio": 1000, "petsc_options": {"pc_type": "gamg"}}, "from_the_options"),
     ],
 )
 def test_the_view_tells_the_choice_and_options_override_it(arguments, name, shared_path):
     problem, _ = solved(2, 2, 16, **arguments)
-    viewer = PETSc.Viewer().createASCII(str(shared_path / "view.txt"))
-    problem.solver.view(viewer)
-    viewer.destroy()
-    MPI.COMM_WORLD.barrier()
-    assert f"PC Object: {name} " in (shared_path / "view.txt").read_text()
+    assert f"PC Object: {name} " in view(problem.solver, shared_path)
 
 
 def test_an_error_says_what_is_hard():

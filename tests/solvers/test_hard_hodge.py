@@ -206,7 +206,7 @@ def test_holes_and_essential_data(n, k, essential, reaction):
         for options in (None, {"pc_type": "lu", "ksp_rtol": 1e-8})
     )
     (sigma, u, p), expected = problem.solve(), direct.solve()
-    assert problem.solver.getPC().getName() == "saddle_point"
+    assert problem.solver.getPC().getName() == "auxiliary_space"
     assert plain.distance(u, expected[1]) < 1e-6 and plain.distance(sigma, expected[0]) < 1e-5
     assert largest(mesh, p.x.array - expected[2].x.array) < 1e-6
 

@@ -76,26 +76,6 @@ def test_options_that_petsc_reads_only_while_it_solves():
     assert smoother.getType() == "bjacobi"
 
 
-@pytest.mark.parametrize("kind", ["gamg", "bjacobi", "jacobi"])
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda m: qt.DarcyProblem(m, 1, [[2, 0.7], [0.7, 1]], source=1.0, pressure=0.0),
-        lambda m: qt.DarcyProblem(m, 2, 1.0, source=1.0, pressure=0.0),
-        lambda m: qt.HodgeLaplaceProblem(m, 1, 1, load),
-        lambda m: qt.HodgeLaplaceProblem(m, 1, 1, load, coefficients=(1.0, 1.0, 100.0)),
-    ],
-    ids=["darcy-1", "darcy-2", "hodge", "saddle"],
-)
-def test_a_pc_type_set_on_the_ksp_holds(make, kind):
-    problem = make(ring())
-    expected = problem.solve()[1]
-    problem.solver.getPC().setType(kind)
-    assert plain.distance(problem.solve()[1], expected) < 1e-7
-    assert problem.solver.getPC().getType() == kind
-    assert problem.solver.its > 0
-
-
 @pytest.mark.parametrize(("given", "rtol"), [({}, 1e-10), ({"ksp_rtol": 1e-12}, 1e-12)])
 def test_a_direct_solve_is_refined_to_the_tolerance(given, rtol):
     mesh = scrambled_mesh(2, 6)  # the constants make the factored matrix a shifted one

@@ -3,6 +3,7 @@
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from petsc4py import PETSc
 
 import basix_qtilde as qt
 import plain_ufl as plain
@@ -43,3 +44,14 @@ def condition(V, where=lambda x: x[0] < 1e-9, size=0.1):
 def gap(found, expected):
     pairs = zip(found, expected, strict=True) if isinstance(found, list) else [(found, expected)]
     return max(plain.distance(*pair) for pair in pairs)
+
+
+def view(solver, folder):
+    """What `solver.view()` prints."""
+    viewer = PETSc.Viewer().createASCII(str(folder / "view.txt"))
+    solver.view(viewer)
+    viewer.destroy()
+    solver.comm.barrier()
+    text = (folder / "view.txt").read_text()
+    solver.comm.barrier()
+    return text

@@ -18,6 +18,7 @@ from basix_qtilde.domain.tags import Tag
 from basix_qtilde.elements import check_degree
 from basix_qtilde.forms import line
 from basix_qtilde.operators.sensitivity import MixedVectors
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.parallel.collective import together, total
 from basix_qtilde.parallel.memory import trim_heap
 from basix_qtilde.problems.darcy.conditions import ByFacet, Robin
@@ -34,6 +35,7 @@ from basix_qtilde.problems.functionals import LastSolve, sigma_load, u_load, wat
 from basix_qtilde.problems.updates import require_names
 from basix_qtilde.solvers.flux_balance import solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.krylov import Krylov
 from basix_qtilde.solvers.options import Options, PetscOptions
 from basix_qtilde.spaces.public import PublicSpace
 
@@ -120,7 +122,7 @@ class DarcyProblem:
         self._new_options = functools.partial(
             Options, domain.comm, dict(petsc_options or {}), petsc_options_prefix
         )
-        self._solver = HarmonicSolver(model.operator, self._new_options())
+        self._solver = HarmonicSolver(model.operator, Krylov(self._new_options()))
         self._linear, self._public = self._solver.linear, PublicSpace(model.operator.space)
         self._state: _State | None = None
         self.iterations = 0
@@ -131,6 +133,7 @@ class DarcyProblem:
         """The KSP. Its vectors are in an internal basis, not in that of p."""
         return self._linear.ksp
 
+    @interrupts.deferring
     def solve(
         self,
         *,
@@ -195,6 +198,7 @@ class DarcyProblem:
             solver.options.report_unused()
         return functions
 
+    @interrupts.deferring
     def update(self, **coefficients: Any) -> None:
         """Read the coefficients and the mesh's coordinates again, and replace those named.
 
@@ -217,6 +221,7 @@ class DarcyProblem:
             self._linear.guess = self._state.solution.pressure - self._state.level
         self._model, self._public, self._state = model, public, None
 
+    @interrupts.deferring
     def gradient(self, functional: ufl.Form, control: Control) -> fem.Function | np.ndarray:
         """The derivative of an integral of the last solve's Functions, by one adjoint solve.
 
@@ -233,7 +238,7 @@ class DarcyProblem:
         loads = sigma_load(model.operator, on_flux), u_load(self._public, on_pressure)
         solver = self._solver
         if not model.operator.laplacian.symmetric:
-            solver = HarmonicSolver(transposed_operator(model), self._new_options())
+            solver = HarmonicSolver(transposed_operator(model), Krylov(self._new_options()))
             solver.linear.ksp.setTolerances(*self.solver.getTolerances())
         solution = MixedVectors(state.solution.flux, state.solution.pressure - state.level)
         differentiate_darcy(sensitivity, model, solver, solution, state.previous, loads)

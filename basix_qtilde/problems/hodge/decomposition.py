@@ -6,12 +6,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from basix_qtilde.coefficients.values import Value
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Essential, discretise
 from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.krylov import Krylov
 from basix_qtilde.solvers.mass_solver import solve_mass
 from basix_qtilde.solvers.options import Options, PetscOptions
 
 
+@interrupts.deferring
 def harmonic_forms(
     mesh: Mesh,
     k: int,
@@ -31,7 +34,7 @@ def harmonic_forms(
     """
     discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
     options = Options(discrete.domain.comm, petsc_options, petsc_options_prefix)
-    solver = HarmonicSolver(discrete.operator, options)
+    solver = HarmonicSolver(discrete.operator, Krylov(options))
     options.report_unused()
     return [
         discrete.function(form, f"harmonic_{i}") for i, form in enumerate(solver.forms.columns())
@@ -46,6 +49,7 @@ class HodgeParts(NamedTuple):
     harmonic: fem.Function
 
 
+@interrupts.deferring
 def hodge_decomposition(
     mesh: Mesh,
     k: int,
@@ -68,7 +72,7 @@ def hodge_decomposition(
     discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
     operator, load = discrete.operator, discrete.load(discrete.field(f, "f", k))
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
-    solver = HarmonicSolver(operator, options)
+    solver = HarmonicSolver(operator, Krylov(options))
     whole = solve_mass(operator, load)
     harmonic = solver.forms.part(load)
     if operator.space.m == 1:  # one of the other parts does not exist

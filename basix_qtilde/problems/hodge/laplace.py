@@ -13,6 +13,7 @@ from basix_qtilde.coefficients.sensitivity import Control, Sensitivity
 from basix_qtilde.coefficients.values import Value
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.sensitivity import MixedVectors
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.problems.functionals import LastSolve, watch_of
 from basix_qtilde.problems.hodge.discretisation import Coefficients
 from basix_qtilde.problems.hodge.gradient import differentiate_hodge
@@ -20,6 +21,7 @@ from basix_qtilde.problems.hodge.model import Conditions, HodgeInput, HodgeModel
 from basix_qtilde.problems.updates import require_names
 from basix_qtilde.solvers.flux_balance import solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.krylov import Krylov
 from basix_qtilde.solvers.options import Options, PetscOptions
 from basix_qtilde.spaces.public import PublicSpace
 
@@ -80,7 +82,7 @@ class HodgeLaplaceProblem:
         self._model = model = HodgeModel(domain, given)
         model.warn_if_rough()
         options = Options(domain.comm, petsc_options, petsc_options_prefix)
-        self._solver = HarmonicSolver(model.discrete.operator, options)
+        self._solver = HarmonicSolver(model.discrete.operator, Krylov(options))
         self._state: tuple[MixedVectors, LastSolve] | None = None
         self._linear = self._solver.linear
         self.iterations = 0
@@ -90,6 +92,7 @@ class HodgeLaplaceProblem:
         """The KSP. Its vectors are in an internal basis, not in that of u."""
         return self._linear.ksp
 
+    @interrupts.deferring
     def solve(
         self, f: Value | None = None
     ) -> tuple[fem.Function | None, fem.Function, fem.Function]:
@@ -128,6 +131,7 @@ class HodgeLaplaceProblem:
         self._state = state, LastSolve(functions, model.coefficients, data)
         return functions
 
+    @interrupts.deferring
     def update(self, **coefficients: Any) -> None:
         """Read the coefficients and the mesh's coordinates again, and replace those named.
 
@@ -149,6 +153,7 @@ class HodgeLaplaceProblem:
             self._linear.guess = self._state[0].u[: operator.halo.owned] * operator.free()
         self._model, self._state = model, None
 
+    @interrupts.deferring
     def gradient(self, functional: ufl.Form, control: Control) -> fem.Function | np.ndarray:
         """The derivative of an integral of the last solve's Functions, by one adjoint solve.
 

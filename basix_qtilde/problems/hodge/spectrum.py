@@ -5,12 +5,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from basix_qtilde.operators.roughness import warn_if_rough
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Essential, discretise
 from basix_qtilde.solvers import eigen
 from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.krylov import Krylov
 from basix_qtilde.solvers.options import Options, PetscOptions
 
 
+@interrupts.deferring
 def hodge_eigenpairs(
     mesh: Mesh,
     k: int,
@@ -38,7 +41,7 @@ def hodge_eigenpairs(
         warn_if_rough(operator.inverse.blocks, operator.inverse.values, "σ")
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
     eigen.factor_if_small(operator, options)
-    solver = HarmonicSolver(operator, options)
+    solver = HarmonicSolver(operator, Krylov(options))
     modes = list(solver.forms.columns())
     values, zeros = np.zeros(len(modes)), len(modes)
     if count > zeros:

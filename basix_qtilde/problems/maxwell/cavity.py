@@ -13,10 +13,12 @@ from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.roughness import warn_if_rough
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.parallel.collective import geometric_mean, together
 from basix_qtilde.problems.maxwell.medium import Medium, Walls
 from basix_qtilde.solvers import eigen
 from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.krylov import Krylov
 from basix_qtilde.solvers.options import Options, PetscOptions
 
 
@@ -44,6 +46,7 @@ def _laplacian(medium: Medium) -> Laplacian:
     return Laplacian(domain, 2, medium.electric, b, c, medium.conducting)
 
 
+@interrupts.deferring
 def maxwell_eigenmodes(
     mesh: Mesh,
     r: int,
@@ -67,7 +70,7 @@ def maxwell_eigenmodes(
     warn_if_rough(operator.inverse.blocks, operator.inverse.values, "E")
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
     eigen.factor_if_small(operator, options)
-    solver = HarmonicSolver(operator, options)
+    solver = HarmonicSolver(operator, Krylov(options))
     available = (
         domain.comm.allreduce(operator.halo.owned - len(operator.fixed))
         - solver.forms.basis.shape[1]

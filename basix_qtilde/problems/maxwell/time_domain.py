@@ -21,6 +21,7 @@ from basix_qtilde.domain.tags import Tag
 from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.operators.wave import WaveOperator
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.problems.maxwell.currents import Currents, Dipoles
 from basix_qtilde.problems.maxwell.medium import Medium, Walls
@@ -31,6 +32,8 @@ from basix_qtilde.solvers.time_schemes.steppers import RungeKuttaStepper, Splitt
 from basix_qtilde.spaces.nodal import NodalSpace
 from basix_qtilde.spaces.points import checked_vectors
 from basix_qtilde.spaces.public import PublicSpace, local_values
+
+_BETWEEN_CHECKS = 8  # steps between looks for Ctrl-C, for which all ranks must meet
 
 
 class MaxwellSolver:
@@ -204,6 +207,7 @@ class MaxwellSolver:
         """The largest step allowed: 1% to 2% below the limit that the highest mode sets."""
         return self._stable_dt
 
+    @interrupts.deferring
     def step(self, dt: float, steps: int = 1) -> None:
         """Advance E, B and t. Several ``steps`` in one call save updating the Functions."""
         if not isinstance(dt, Real | fem.Constant) or not float(dt) > 0:
@@ -216,7 +220,7 @@ class MaxwellSolver:
                 f"dt = {dt:.6g} is unstable: the limit, stable_dt, is {self.stable_dt}."
             )
         self._adopt_changes()
-        self._dt, start = dt, self.t
+        self._dt, start, comm = dt, self.t, self._domain.comm
         with Timer("qtilde: Maxwell steps"):
             try:
                 for done in range(1, steps + 1):
@@ -224,6 +228,8 @@ class MaxwellSolver:
                     self.t = start + done * dt
                     for probe in self._probes:
                         probe._note(self.t, self._state)
+                    if comm.size == 1 or done % _BETWEEN_CHECKS == 0 or done == steps:
+                        interrupts.check(comm)
             finally:
                 self._clock.set(self.t)
                 self._publish()

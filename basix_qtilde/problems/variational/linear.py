@@ -10,6 +10,7 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from basix_qtilde.kernels import build
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.parallel.collective import warn
 from basix_qtilde.parallel.lifetimes import lasting
 from basix_qtilde.problems.variational.bases import halo_of
@@ -132,6 +133,7 @@ class LinearProblem:
         """The Krylov iterations of the last `solve`, inner ones included."""
         return self._eliminator.iterations
 
+    @interrupts.deferring
     def solve(self) -> fem.Function | list[fem.Function]:
         """Solve with the forms' current coefficients, into `u`.
 

@@ -1,7 +1,6 @@
 """A nonlinear problem in a user's own forms."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from basix_qtilde.parallel import interrupts
 from basix_qtilde.parallel.lifetimes import PythonContext, lasting
 from basix_qtilde.problems.variational.eliminator import Eliminator
 from basix_qtilde.problems.variational.linear import Loads, compiler_options, functions_for
 from basix_qtilde.problems.variational.unknowns import Forms, Unknowns, as_blocks, has_integrals
+from basix_qtilde.solvers.callbacks import calling_back, guarded
 from basix_qtilde.solvers.convergence import ConvergenceError
 from basix_qtilde.solvers.options import Options, PetscOptions
 from basix_qtilde.solvers.shell import shell_matrix
@@ -37,11 +38,7 @@ def _derivative(form: Any, u: fem.Function) -> ufl.Form | None:
 
 
 class _Newton(PythonContext):
-    """What SNES calls. Its vectors hold the owned entries of all the user's Functions.
-
-    Attributes:
-        error: What a call last raised, which PETSc would hide behind an error code.
-    """
+    """What SNES calls. Its vectors hold the owned entries of all the user's Functions."""
 
     def __init__(
         self,
@@ -55,13 +52,12 @@ class _Newton(PythonContext):
         self._functions, self._bcs = functions, bcs
         self._ends = np.cumsum([0, *(halo.owned for halo in loads.halos)])
         self.size, self.iterations = int(self._ends[-1]), 0
-        self.error: Exception | None = None
 
     def begin(self) -> np.ndarray:
         """Read the conditions, and return the first guess."""
         masks, values = self._unknowns.conditions(self._bcs)
         self._fixed, self._given = self._pack(masks) > 0, self._pack(values)
-        self.iterations, self.error = 0, None
+        self.iterations = 0
         return self._owned([each.x.array for each in self._functions])
 
     def _owned(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -83,40 +79,48 @@ class _Newton(PythonContext):
         for function, values in zip(self._functions, self._local(x), strict=True):
             function.x.array[:] = values
 
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.error = error
-            raise
-
-    def residual(self, _: PETSc.SNES, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    @guarded
+    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        interrupts.check(snes.comm.tompi4py())
         self.store(x.array_r)
         y.array_w[:] = np.where(
             self._fixed, x.array_r - self._given, self._owned(self._loads.assemble())
         )
 
+    @guarded
     def linearise(self, _: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, __: PETSc.Mat) -> None:
-        with self._reporting():
-            self.store(x.array_r)
-            self._eliminator.refresh()
+        self.store(x.array_r)
+        self._eliminator.refresh()
 
+    @guarded
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The Jacobian, for the line search."""
         system = self._eliminator.system
         loads = system.multiply(system.from_public(self._unknowns.split(self._local(x.array_r))))
         y.array_w[:] = np.where(self._fixed, x.array_r, self._pack(system.to_public_loads(loads)))
 
+    @guarded
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Its inverse."""
-        with self._reporting():
-            loads, given = (
-                self._unknowns.split(self._local(x.array_r * mask))
-                for mask in (~self._fixed, self._fixed)
-            )
-            y.array_w[:] = self._pack(self._eliminator.solve(loads, given))
-            self.iterations += self._eliminator.iterations
+        loads, given = (
+            self._unknowns.split(self._local(x.array_r * mask))
+            for mask in (~self._fixed, self._fixed)
+        )
+        y.array_w[:] = self._pack(self._eliminator.solve(loads, given))
+        self.iterations += self._eliminator.iterations
+
+
+class _SNES(PETSc.SNES):
+    """Its own KSP only hands each step to the elimination, so it shows the one that iterates."""
+
+    iterating: PETSc.KSP
+
+    def getKSP(self) -> PETSc.KSP:
+        return self.iterating
+
+    def view(self, viewer: PETSc.Viewer | None = None) -> None:
+        super().view(viewer)
+        self.iterating.view(viewer)
 
 
 class NonlinearProblem:
@@ -156,18 +160,18 @@ class NonlinearProblem:
         )
         comm = lasting(unknowns.spaces[0].mesh.comm)
         self._options = options = Options(comm, petsc_options, petsc_options_prefix)
-        options.default(ksp_rtol=1e-7)  # enough for Newton's method to converge quadratically
-        eliminator = Eliminator(unknowns, self.bcs, options, compiler)
+        # This tolerance is enough for Newton's method to converge quadratically.
+        eliminator = Eliminator(unknowns, self.bcs, options, compiler, rtol=1e-7)
         self._newton = newton = _Newton(
             unknowns, Loads(F, unknowns, compiler), eliminator, functions_for(unknowns, u), self.bcs
         )
         jacobian = shell_matrix(newton, newton.size, comm)
-        self._x, residual = jacobian.createVecs()
-        self.solver: PETSc.SNES = PETSc.SNES().create(comm)
+        self._jacobian = jacobian
+        self.solver: PETSc.SNES = _SNES().create(comm)
+        self.solver.iterating = eliminator.ksp
         self.solver.setOptionsPrefix(options.prefix)
-        self.solver.setFunction(newton.residual, residual)
-        self.solver.setJacobian(newton.linearise, jacobian)
-        ksp = self.solver.getKSP()
+        self._connect()
+        ksp = PETSc.SNES.getKSP(self.solver)
         ksp.setOptionsPrefix(f"{options.prefix}elimination_")
         ksp.setType("preonly")
         ksp.getPC().setType("python")
@@ -175,11 +179,17 @@ class NonlinearProblem:
         with options.active():
             self.solver.setFromOptions()
 
+    def _connect(self) -> None:
+        self._x, residual = self._jacobian.createVecs()
+        self.solver.setFunction(self._newton.residual, residual)
+        self.solver.setJacobian(self._newton.linearise, self._jacobian)
+
     @property
     def iterations(self) -> int:
         """The Krylov iterations of the last `solve`, over all its steps."""
         return self._newton.iterations
 
+    @interrupts.deferring
     def solve(self) -> fem.Function | Sequence[fem.Function]:
         """Solve from the current `u`, into it.
 
@@ -188,17 +198,21 @@ class NonlinearProblem:
         """
         snes, newton = self.solver, self._newton
         self._x.array_w[:] = guess = newton.begin()
+        result = guess
         try:
-            with self._options.active():
+            with self._options.active(), calling_back():
                 snes.solve(None, self._x)
-        except (PETSc.Error, SystemError):
-            if newton.error is None and snes.reason >= 0:
+            result = self._x.array_r if snes.reason > 0 else guess
+        except (ConvergenceError, ValueError) as cause:
+            cause.args = (f"In step {snes.its + 1} of Newton's method: {cause}",)
+            raise
+        except BaseException as error:
+            is_reported = isinstance(error, PETSc.Error) and snes.reason < 0 and not error.__cause__
+            self._connect()  # since PETSc may have left its vectors locked
+            if not is_reported:  # as it is under snes_error_if_not_converged
                 raise
         finally:
-            newton.store(self._x.array_r if snes.reason > 0 and newton.error is None else guess)
-        if (cause := newton.error) is not None:
-            newton.error = None
-            raise type(cause)(f"In step {snes.its + 1} of Newton's method: {cause}")
+            newton.store(result)
         if snes.reason <= 0:
             raise ConvergenceError(
                 f"Newton's method did not converge: {_REASONS.get(snes.reason, snes.reason)} after "

@@ -20,7 +20,8 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
+from basix_qtilde.solvers.preconditioners import algebraic
+from basix_qtilde.solvers.preconditioners.algebraic import Cycle
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid, Weights, vertex_laplacian
 from basix_qtilde.solvers.shell import Operator
 
@@ -36,7 +37,7 @@ class _VertexFields:
         matrix = vertex_laplacian(
             vertices, stiffness.sizes, mass.sizes if mass else 0 * stiffness.sizes
         )
-        self._cycle = Cycle(matrix, options, prefix)
+        self._cycle = Cycle(matrix, options, prefix, algebraic.SHEETS)
         self._refinement = sparse.ArrayMatrix(grid.refinement()) if grid.r > 1 else None
         self._free = vertices.free
         unsigned = Layout(coarse.halo, SignedIndices.of(coarse.layout.dofs.indices))
@@ -91,7 +92,7 @@ class AuxiliarySpaces:
         prefix: str,
     ) -> None:
         matrix = grid.sheet_matrix(stiffness.diagonals, mass and mass.diagonals)
-        self._sheets = Cycle(matrix, options, prefix)
+        self._sheets = Cycle(matrix, options, prefix, algebraic.SHEETS)
         self._signs = grid.directions[: grid.halo.owned] * grid.free
         irregular = grid.j > 0 and not grid.domain.affine
         self._vertices = (

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, geometric_mean
 from basix_qtilde.parallel.halo import Halo
-from basix_qtilde.parallel.split_matrix import SplitMatrix, local_rows
+from basix_qtilde.parallel.split_matrix import local_rows, owned_rows
 
 _DIRECTION = np.array([1, 0.5377, 0.2893])  # any that no edge is likely to be normal to
 _ROUNDING = 1e-10  # of the diagonal
@@ -18,7 +18,7 @@ _WRONG_SIGN = 0.1  # the largest sum of a row's positive couplings, over its dia
 
 def decoupled(
     matrix: PETSc.Mat, constants: np.ndarray, halo: Halo
-) -> tuple[SplitMatrix, PETSc.Vec] | None:
+) -> tuple[PETSc.Mat, PETSc.Vec] | None:
     """diag(s) matrix diag(s) and the scales s, if that is nearly a graph Laplacian.
 
     Args:
@@ -39,4 +39,4 @@ def decoupled(
         return None
     rows.data[np.abs(shares) <= _ROUNDING] = 0
     rows.eliminate_zeros()
-    return SplitMatrix.of_rows(rows, halo.owned, comm), scales
+    return owned_rows(rows, halo.owned, comm), scales

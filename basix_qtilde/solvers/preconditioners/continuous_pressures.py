@@ -11,12 +11,10 @@ from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import hierarchy
-from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
+from basix_qtilde.solvers.preconditioners import algebraic
+from basix_qtilde.solvers.preconditioners.algebraic import Cycle
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.spaces.trimmed import TrimmedSpace
-
-_SWEEPS = (3, 3)  # on the vertices, where they cost little beside a product with S
 
 
 def _conductivity(operator: Condensed) -> Metric:
@@ -59,17 +57,11 @@ class ContinuousPressures:
             )
             for cells in domain.chunks(2**n)
         ]
-        lumped = self._restrict(sinks)
-        matrix = sparse.summed(
+        matrix = sparse.to_petsc(
             sparse.from_triplets(parts, (vertices.halo.size,) * 2), vertices.halo, vertices.halo
         )
-        matrix.add_to_diagonal(lumped)
-        first = []
-        if n == 3:  # where coarsening the matrix itself costs more than it saves
-            guide = vertices.sheet_matrix(edges.cell_diagonals(metric, line.lobatto(1)), None)
-            guide.add_to_diagonal(lumped)
-            first = hierarchy.guided(guide)
-        self._cycle = Cycle(matrix, options, "vertex_", first, sweeps=_SWEEPS, signed=True)
+        sparse.add_to_diagonal(matrix, self._restrict(sinks), vertices.halo)
+        self._cycle = Cycle(matrix, options, "vertex_", algebraic.VERTICES)
 
     def _restrict(self, load: np.ndarray) -> np.ndarray:
         at_corners = load.reshape(-1, len(self._inclusion)) @ self._inclusion

@@ -13,7 +13,7 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners import petsc_cycle, scalar_multigrid
+from basix_qtilde.solvers.preconditioners import algebraic
 from basix_qtilde.solvers.preconditioners.components import decoupled
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid
 from basix_qtilde.solvers.system import Sizes, System
@@ -78,7 +78,11 @@ def configure(
     matrix.scale(system.scale)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     refinement = SubGrid.of(operator).refinement()
-    petsc_cycle.set_levels(pc, [fine, matrix], [refinement])
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.getMGSmoother(1).setOperators(fine)
+    pc.getMGCoarseSolve().setOperators(matrix)
+    pc.setMGInterpolation(1, refinement)
     options.default("mg_levels_", ksp_type="chebyshev", pc_type="jacobi", esteig_ksp_type="cg")
     options.default("mg_levels_", ksp_chebyshev_kind="fourth", ksp_max_it=smoother_degree(operator))
     _configure_coarse(pc.getMGCoarseSolve(), options, coarse, refinement)
@@ -98,8 +102,8 @@ def _configure_coarse(
     if not is_tuned and (apart := decoupled(matrix, constants, coarse.halo)):
         scalars, scales = apart
         refinement.diagonalScale(None, scales)
-        ksp.setOperators(scalars.petsc)
-        scalar_multigrid.configure(ksp.getPC(), options, scalars, prefix=_COARSE, signed=True)
+        ksp.setOperators(scalars)
+        algebraic.configure(ksp.getPC(), options, scalars, algebraic.TWO_POINT, _COARSE)
         return
     attach_constants(matrix, coarse, constants)
     options.default(_COARSE, pc_type="gamg", pc_gamg_coarse_eq_limit=500)

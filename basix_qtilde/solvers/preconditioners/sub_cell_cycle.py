@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 
 from basix_qtilde.domain.mesh import Domain
@@ -11,6 +13,7 @@ from basix_qtilde.kernels.relaxation import Relaxation
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.parallel.halo import Halo
+from basix_qtilde.solvers.preconditioners.two_point import TwoPointMatrix
 from basix_qtilde.solvers.shell import Operator
 
 
@@ -19,8 +22,8 @@ def _neighbours(domain: Domain, r: int) -> tuple[np.ndarray, Halo]:
     comm, size, (outer, inside) = domain.comm, r**domain.n, relaxation.surface(domain.n, r)
     faces = domain.numbering.by_entity(domain.n - 1, r)
     owned = -(-domain.count // LANES) * LANES * size
-    ends = np.cumsum(comm.allgather(owned))
-    start = ends[comm.rank] - owned
+    stride = comm.allreduce(owned, MPI.MAX)  # so that a number tells its rank
+    start = comm.rank * stride
 
     def own_numbers() -> Iterator[tuple[np.ndarray, SignedIndices, np.ndarray]]:
         for cells in domain.chunks(len(outer)):
@@ -39,34 +42,27 @@ def _neighbours(domain: Domain, r: int) -> tuple[np.ndarray, Halo]:
         far.append(beyond[away])
         neighbours[cells] = np.where(away, -1, beyond - start)
     ghosts, numbers = np.unique(np.concatenate(far), return_inverse=True)
-    neighbours[neighbours < 0], ghosts = owned + (numbers[1:] - 1) % len(ghosts), ghosts[1:]
-    owners = np.searchsorted(ends, ghosts, side="right")
-    return neighbours, Halo.create(comm, owned, ghosts, owners)
+    neighbours[neighbours < 0] = owned + (numbers[1:] - 1) % len(ghosts)
+    return neighbours, Halo.of_places(comm, owned, *np.divmod(ghosts[1:], stride))
 
 
 class SubCellCycle:
-    """Gauss–Seidel on the two-point matrix, around a correction by one constant a cell.
+    """Gauss–Seidel on the two-point matrix, around a correction by constants on sub-cell groups.
 
     Args:
-        conductance: For each face of each cell's sub-grid.
-        diagonal: What is added to that of the matrix.
-        coarse: An approximate inverse on those constants.
+        network: The matrix.
+        groups: The coarse unknown of each sub-cell; shape (cells, sub-cells).
+        coarse: An approximate inverse on those unknowns.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        r: int,
-        conductance: np.ndarray,
-        diagonal: np.ndarray,
-        coarse: Operator,
-    ) -> None:
+    def __init__(self, network: TwoPointMatrix, groups: np.ndarray, coarse: Operator) -> None:
+        domain, r = network.domain, network.r
         neighbours, self._halo = _neighbours(domain, r)
         self._coarse, self._passes = coarse, max(r - 2, 2)
-        sinks = diagonal.reshape(-1, r**domain.n)
+        ghosts = self._halo.size - self._halo.owned
         with together(domain.comm):
-            self._fine = Relaxation(domain.n, r, neighbours, self._halo.size - self._halo.owned)
-        self._fine.weigh(conductance, sinks)
+            self._fine = Relaxation(domain.n, r, neighbours, ghosts, groups)
+        self._fine.weigh(network.conductance, network.diagonal.reshape(groups.shape))
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
         fine = self._fine

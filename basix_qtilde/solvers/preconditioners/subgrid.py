@@ -19,7 +19,6 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.split_matrix import SplitMatrix
 from basix_qtilde.spaces.trimmed import TrimmedSpace, cell_sizes
 
 _FLOOR = 1e-13  # of the diagonal: the least mass that survives being added to it
@@ -88,7 +87,7 @@ class SubGrid:
         local = reference.componentwise(self.domain.n, self.j, along, across)
         return self.map_from(self.like(self.j, 1), local)
 
-    def sheet_matrix(self, stiffness: np.ndarray, mass: np.ndarray | None) -> SplitMatrix:
+    def sheet_matrix(self, stiffness: np.ndarray, mass: np.ndarray | None) -> PETSc.Mat:
         """dᵀ W d + W with each (j + 1)-face coupling only its opposite sides, from cell diagonals.
 
         In the basis turned by `directions` this is a graph Laplacian, and it bounds dᵀ W d from
@@ -107,7 +106,7 @@ class SubGrid:
         couplings *= self.directions[rows] * self.directions[columns]
         free = ~(self._fixed[rows] | self._fixed[columns])
         half = sparse.from_triplets([(couplings[free], rows[free], columns[free])], (size, size))
-        return sparse.summed(half + half.T + sp.diags_array(diagonal), self.halo, self.halo)
+        return sparse.to_petsc(half + half.T + sp.diags_array(diagonal), self.halo, self.halo)
 
 
 @functools.cache
@@ -119,7 +118,7 @@ def _opposite_sides(n: int, j: int, r: int) -> np.ndarray:
     return np.array([faces, *incidence.indices.reshape(-1, 2).T])
 
 
-def vertex_laplacian(vertices: SubGrid, stiffness: np.ndarray, mass: np.ndarray) -> SplitMatrix:
+def vertex_laplacian(vertices: SubGrid, stiffness: np.ndarray, mass: np.ndarray) -> PETSc.Mat:
     """-div stiffness grad + mass on the mesh's edges, for coefficients with one number a cell."""
     domain, n = vertices.domain, vertices.domain.n
     slopes, volumes = cell_scales(domain)

@@ -6,8 +6,9 @@ from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.mixed import MixedSystem
 from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.preconditioners import algebraic
+from basix_qtilde.solvers.preconditioners.algebraic import Cycle
 from basix_qtilde.solvers.preconditioners.auxiliary_spaces import AuxiliarySpaces
-from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid, cell_scales, vertex_laplacian
 from basix_qtilde.solvers.progress import Progress
 from basix_qtilde.solvers.saddle.riesz_maps import (
@@ -31,7 +32,9 @@ def _felt(
     (slopes, volumes), layout = cell_scales(domain), vertices.layout
     load, corners = layout.zeros(), 2**domain.n
     layout.add(load, slice(None), np.repeat(volumes[:, None] / corners, corners, axis=1))
-    cycle = Cycle(vertex_laplacian(vertices, stiffness, reaction), options, "reaction_")
+    cycle = Cycle(
+        vertex_laplacian(vertices, stiffness, reaction), options, "reaction_", algebraic.TWO_POINT
+    )
     v = layout.gather(
         layout.halo.extend(np.abs(cycle(layout.halo.reverse(load)[: layout.halo.owned])))
     )

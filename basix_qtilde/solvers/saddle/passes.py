@@ -8,10 +8,14 @@ less the left side.
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from basix_qtilde.operators.mixed import MixedSystem
 from basix_qtilde.operators.null_space import HarmonicForms
 from basix_qtilde.parallel.collective import geometric_mean, largest, total
+from basix_qtilde.parallel.lifetimes import PythonContext
+from basix_qtilde.solvers.callbacks import guarded
+from basix_qtilde.solvers.krylov import MOST
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.progress import Progress
 from basix_qtilde.solvers.saddle.hodge_splitting import HodgeSplitting
@@ -23,8 +27,16 @@ _PASS = 2e-6  # the tolerance of one pass, so that two reach the default
 _SIGMA = 1e-2  # the weight of σ's error, which as a derivative of u may be larger
 
 
-class SaddlePointSolver:
-    """Solves S u = load to a relative error in u and σ, which it estimates from its corrections."""
+class SaddlePointSolver(PythonContext):
+    """Solves S u = load to a relative error in u and σ, which it estimates from its corrections.
+
+    It is the context of a KSP of type "python", whose residual norm is that estimate.
+
+    Attributes:
+        harmonic: The forms beside which to solve.
+        lift: What the caller adds to σ. The two may nearly cancel, and the sum is what counts.
+        sigma: The owned entries of the last solve's.
+    """
 
     def __init__(self, system: System, options: Options, progress: Progress) -> None:
         operator, comm = system.operator, system.operator.comm
@@ -36,24 +48,41 @@ class SaddlePointSolver:
             self._method = HodgeSplitting(self._system, weights, highest, options, progress)
         else:
             self._method = Minres(self._system, weights, options, progress)
-        self.description = self._method.description
+        self.description, self._progress = self._method.description, progress
+        self.harmonic: HarmonicForms | None = None
+        self.lift: np.ndarray | float = 0.0
+        self.sigma, self._scale, self._error = np.empty(0), system.scale, 1.0
         # The square of the least σ that an exact load of norm one causes.
         self._mass, stiffness = operator.mass_diagonal(), next(operator.diagonals())
         self._response = geometric_mean(comm, self._mass[stiffness > 0] / stiffness[stiffness > 0])
 
-    def solve(
-        self,
-        load: np.ndarray,
-        rtol: float,
-        most: int,
-        harmonic: HarmonicForms | None,
-        lift: np.ndarray | float = 0.0,
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The owned entries of σ and u, and the error that is left.
+    @guarded
+    def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, x: PETSc.Vec) -> None:
+        """A monitor sees each inner iteration, its relative residual times the error so far."""
 
-        Args:
-            lift: What the caller adds to σ. The two may nearly cancel, and the sum is what counts.
-        """
+        def report(share: float) -> None:
+            ksp.its, ksp.norm = ksp.its + 1, self._error * share
+            ksp.logConvergenceHistory(ksp.norm)
+            ksp.monitor(ksp.its, ksp.norm)
+
+        ksp.norm = self._error = 1.0
+        ksp.reason = ksp.ConvergedReason.DIVERGED_BREAKDOWN  # unless this ends
+        ksp.logConvergenceHistory(1.0)
+        ksp.monitor(0, 1.0)
+        self._progress.relay = report
+        try:
+            u = self._refine(load.array_r, max(ksp.rtol, ksp.atol), ksp.max_it)
+        finally:
+            self._progress.relay = None
+        x.array_w[:] = u / self._scale
+        ksp.norm, ksp.reason = self._error, ksp.ConvergedReason.CONVERGED_RTOL
+
+    def precondition(self, load: np.ndarray) -> np.ndarray:
+        """A whole solve, for another KSP."""
+        return self._refine(load / self._scale, 1e-10, MOST)
+
+    def _refine(self, load: np.ndarray, rtol: float, most: int) -> np.ndarray:
+        harmonic, lift = self.harmonic, self.lift
         system, operator, comm = self._system, self._system.operator, self._system.operator.comm
 
         def size_of(sigma: np.ndarray) -> float:
@@ -70,8 +99,10 @@ class SaddlePointSolver:
             sizes = operator.norm(u) or 1.0, (size_of(sigma + lift) + least_sigma) / _SIGMA
             change = max(operator.norm(new_u) / sizes[0], size_of(new_sigma) / sizes[1])
             error = change * min(max(change / changes[-1], goal), 1) if len(changes) > 1 else _PASS
+            self._error = error
             if error <= 10 * rtol or (len(changes) > 3 and not change < changes[-2] / 4):
-                return sigma, u, error
+                self.sigma = sigma
+                return u
             changes.append(change)
             goal = min(max(_PASS, rtol / error / 3), 1e-4)
             first, second = system.adjoint(u) - system.mass(sigma), load - system.balance(sigma, u)

@@ -12,7 +12,7 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.mixed import MixedSystem
 from basix_qtilde.parallel import sparse
-from basix_qtilde.solvers.convergence import require_convergence
+from basix_qtilde.solvers.convergence import converge
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.preconditioners.auxiliary_spaces import AuxiliarySpaces
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid, Weights
@@ -106,13 +106,12 @@ class InnerSolver:
         Shell(preconditioner).precondition(ksp.getPC())
         if kind == "cg":
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.addConvergenceTest(progress, prepend=True)
+        progress.watch(ksp)
         self._x, self._load = ksp.getOperators()[0].createVecs()
 
     def solve(self, load: np.ndarray, rtol: float, most: int) -> tuple[np.ndarray, float]:
         """The solution, and the norm of its residual, in at ``most`` so many iterations."""
         ksp, self._load.array_w[:] = self._ksp, load
         ksp.setTolerances(rtol, 0, 1e100, most)
-        ksp.solve(self._load, self._x)
-        require_convergence(ksp)
+        converge(ksp, self._load, self._x)
         return self._x.array_r.copy(), ksp.norm

@@ -12,9 +12,9 @@ from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.null_space import HarmonicForms, indicators
 from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.split_matrix import SplitMatrix
 from basix_qtilde.solvers.options import Options
-from basix_qtilde.solvers.preconditioners.scalar_multigrid import Cycle
+from basix_qtilde.solvers.preconditioners import algebraic
+from basix_qtilde.solvers.preconditioners.algebraic import Cycle
 from basix_qtilde.solvers.progress import Progress
 from basix_qtilde.solvers.saddle.riesz_maps import InnerSolver
 from basix_qtilde.spaces.trimmed import TrimmedSpace
@@ -45,7 +45,7 @@ class TopDegreeSolver:
         diagonal = K.getDiagonal()
         diagonal.array[:] = np.where(diagonal.array > 0, diagonal.array * (1 + _FLOOR), 1)
         K.setDiagonal(diagonal)
-        cycle = Cycle(SplitMatrix.of(K), options, "u_")
+        cycle = Cycle(K.copy(), options, "u_", algebraic.TWO_POINT)
         self._solver = InnerSolver(
             "cg", "du", sparse.ArrayMatrix(K).times, cycle, cells.halo.owned, progress, comm
         )

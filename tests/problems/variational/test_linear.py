@@ -8,11 +8,11 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.common import timing
 from dolfinx.fem import petsc
-from systems import STOCK, arguments, condition, gap, spaces
 
 import basix_qtilde as qt
 import plain_ufl as plain
 from meshes import scrambled_mesh, smooth, tag_sides
+from systems import STOCK, arguments, condition, gap, spaces
 
 pytestmark = [
     pytest.mark.parallel,

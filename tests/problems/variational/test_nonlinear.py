@@ -6,11 +6,11 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from systems import STOCK, arguments, condition, gap, spaces
 
 import basix_qtilde as qt
 import plain_ufl as plain
 from meshes import scrambled_mesh, smooth
+from systems import STOCK, arguments, condition, gap, spaces
 
 pytestmark = [
     pytest.mark.parallel,

@@ -1,0 +1,95 @@
+"""PETSc's algebraic multigrid for scalar matrices: BoomerAMG where it has hypre, else GAMG."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from basix_qtilde.parallel.collective import geometric_mean
+from basix_qtilde.solvers import direct
+from basix_qtilde.solvers.options import Options
+
+HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
+
+
+class Tuning(NamedTuple):
+    """How BoomerAMG coarsens one kind of matrix.
+
+    Attributes:
+        threshold: Of a strong coupling, over the strongest in its row.
+        paths: For aggressive coarsening of the first level, the number of strong paths of length
+            two that make a strong coupling. Zero for none.
+    """
+
+    threshold: float
+    paths: int
+
+
+TWO_POINT = Tuning(0.5, 2)  # seven points, with any weights
+CELLS = Tuning(0.5, 0)  # the same, below a level that has coarsened by r³ already
+SHEETS = Tuning(0.5, 1)  # one of several terms of a preconditioner, so that it may be rough
+VERTICES = Tuning(0.5, 0)  # the stiffness of Q₁
+SKEWED = Tuning(0.7, 0)  # couplings of both signs, of which the smaller ones mislead
+
+
+def tune_boomeramg(options: Options, tuning: Tuning, prefix: str = "") -> None:
+    """A symmetric V(1, 1) cycle with sparse coarse levels."""
+    prefix += "pc_hypre_boomeramg_"
+    options.default(prefix, coarsen_type="HMIS", interp_type="ext+i", p_max=4)
+    options.default(prefix, strong_threshold=tuning.threshold, max_row_sum=1.0)
+    if tuning.paths:
+        options.default(prefix, agg_nl=1, agg_num_paths=tuning.paths)
+    if not options.chosen(f"{prefix}relax_type"):
+        options.default(prefix, no_cf=True, relax_type_down="l1-Gauss-Seidel")
+        options.default(prefix, relax_type_up="backward-l1-Gauss-Seidel")
+
+
+def _tune_gamg(options: Options, prefix: str) -> None:
+    options.default(prefix, pc_gamg_threshold=0.02, pc_gamg_aggressive_coarsening=0)
+    options.default(prefix, pc_gamg_coarse_eq_limit=200, pc_use_amat=False)
+    if not options.chosen(f"{prefix}mg_levels_pc_type", f"{prefix}mg_levels_ksp_type"):
+        options.default(f"{prefix}mg_levels_", ksp_type="chebyshev", pc_type="sor")
+    if options.chosen(f"{prefix}mg_levels_up_"):
+        options.default(prefix, pc_mg_distinct_smoothup=True)
+    direct.choose_package(options, f"{prefix}mg_coarse_")
+
+
+def configure(
+    pc: PETSc.PC, options: Options, matrix: PETSc.Mat, tuning: Tuning, prefix: str = ""
+) -> None:
+    """Make it one V-cycle on the matrix. Options for the levels of a PCMG choose GAMG.
+
+    Args:
+        prefix: That of the PC, after the options' own.
+    """
+    pc.setOperators(pc.getOperators()[0], matrix)
+    has_levels = options.chosen(*(prefix + stem for stem in ("mg_", "pc_mg_", "pc_gamg_")))
+    options.default(prefix, pc_type="hypre" if HAS_HYPRE and not has_levels else "gamg")
+    if options.get(f"{prefix}pc_type") == "hypre":
+        tune_boomeramg(options, tuning, prefix)
+    elif options.get(f"{prefix}pc_type") == "gamg":
+        _tune_gamg(options, prefix)
+
+
+class Cycle:
+    """One V-cycle on a matrix, as a function of a vector's owned entries.
+
+    The matrix is scaled in place, since PETSc's factorisations have absolute thresholds.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, options: Options, prefix: str, tuning: Tuning) -> None:
+        diagonal = matrix.getDiagonal().array
+        self._scale = 1 / geometric_mean(options.comm, diagonal[diagonal > 0])
+        matrix.scale(self._scale)
+        self._vectors, self._pc = matrix.createVecs(), PETSc.PC().create(options.comm)
+        self._pc.setOptionsPrefix(options.prefix + prefix)
+        self._pc.setOperators(matrix)
+        configure(self._pc, options, matrix, tuning, prefix)
+        self._pc.setFromOptions()
+        self._pc.setUp()
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        x, y = self._vectors
+        x.array_w[:] = load
+        self._pc.apply(x, y)
+        return self._scale * y.array_r
