@@ -1,0 +1,6 @@
+# The benchmark installs this into .venv-meep.
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - pymeep=*=nompi*
