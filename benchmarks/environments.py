@@ -1,4 +1,4 @@
-"""The peers that bring their own libraries. Each is installed on first use, in the checkout."""
+"""What the peers need. MFEM and Meep are installed on first use, inside the checkout."""
 
 import functools
 import os
@@ -8,12 +8,11 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
-NGSOLVE = "ngsolve==6.2.2608"
 MFEM_DRIVER = ROOT / ".venv-mfem" / "bin" / "darcy-driver"
 
 
 def _run(*command, **variables):
-    subprocess.run(command, env=os.environ | variables, stdout=sys.stderr, check=True)
+    subprocess.run(command, env=os.environ | variables, stdout=subprocess.DEVNULL, check=True)
 
 
 def _conda(name):
@@ -35,19 +34,9 @@ def _mfem():
     return sys.executable  # which starts the driver
 
 
-def _ngsolve():
-    prefix = ROOT / ".venv-ngsolve"
-    python = prefix / "bin" / "python"
-    if not (prefix / "bin" / "pip").exists():
-        _run(sys.executable, "-m", "venv", prefix)
-    _run(python, "-I", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", NGSOLVE)
-    _run(python, "-I", "-c", "import ngsolve")
-    return str(python)
-
-
 def _meep():
     python = _conda("meep") / "bin" / "python"
-    _run(python, "-I", "-c", "import meep; meep.verbosity(0)")
+    _run(python, "-I", "-c", "import meep")
     return str(python)
 
 
@@ -63,7 +52,6 @@ def _hypre():
 # For each module of routes, the peer's name and what sets it up.
 PEERS = {
     "mfem_darcy": ("MFEM", _mfem),
-    "ngsolve_darcy": ("NGSolve", _ngsolve),
     "fdtd": ("Meep", _meep),
     "stock_hypre": ("DOLFINx under hypre", _hypre),
 }

@@ -6,9 +6,9 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+from benchmarks.environments import ROOT, interpreter
+
 THREADS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 # Open MPI 4 and 5 refuse more ranks than cores, and refuse root, as in a container.
@@ -19,13 +19,6 @@ OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
-
-
-def interpreter(module):
-    """NGSolve and Meep bring their own libraries, so each has its own Python."""
-    if module == "fdtd":
-        return os.environ.get("MEEP_PYTHON", "/usr/bin/python3")
-    return os.environ["NGSOLVE_PYTHON"] if module == "hybridised" else sys.executable
 
 
 def launch(route, ranks=1, limit=0, environment=None, package=None, **arguments):
@@ -56,13 +49,8 @@ def launch(route, ranks=1, limit=0, environment=None, package=None, **arguments)
     else:
         result = json.loads(process.stdout.split("RESULT ")[-1].splitlines()[0])
         result["process"] = time.perf_counter() - start
-    print(
-        route,
-        ranks,
-        arguments,
-        result and {k: v for k, v in result.items() if k != "record"},
-        flush=True,
-    )
+    shown = result and {key: value for key, value in result.items() if key != "record"}
+    print(route, ranks, arguments, shown, file=sys.stderr, flush=True)
     return result
 
 

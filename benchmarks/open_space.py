@@ -2,11 +2,11 @@
 
 import itertools
 import math
-import subprocess
 
 import numpy as np
 
-from benchmarks.launch import fastest, interpreter, launch
+from benchmarks.environments import available
+from benchmarks.launch import fastest, launch
 from benchmarks.tables import table
 from demos import ring
 
@@ -43,10 +43,7 @@ def _meep(route, tolerance, coarse, step, **arguments):
 
 
 def open_space(data):
-    try:
-        subprocess.run([interpreter("fdtd"), "-c", "import meep"], capture_output=True, check=True)
-    except (OSError, subprocess.CalledProcessError):
-        print("Leaving open_space as it stands: it needs Meep (python3-meep, or set MEEP_PYTHON).")
+    if not available("fdtd.ring"):
         return None
     # A smaller box spoils Meep's frequencies, and a larger one does not improve them.
     layout = {"half_width": 2.0, "layer": 0.5, "probes": ring.PROBES, "pulse": ring.PULSE}

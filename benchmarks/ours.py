@@ -8,7 +8,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import pyamg  # noqa: F401  (no route is timed while it imports)
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -61,7 +60,7 @@ def halves(r, cells):
 
 
 def written(r, cells, compact):
-    """Writing the Darcy problem's fields, and the peak memory before that."""
+    """Writing the Darcy problem's fields, and the time and peak memory of its solve."""
     for mesh in map(cube, (2, cells)):
         with Stopwatch(COMM) as solve:
             problem = _darcy_problem(mesh, r)
@@ -73,6 +72,7 @@ def written(r, cells, compact):
     return {
         **watch.result,
         "before": solve.result["bytes"],
+        "solve": solve.result["seconds"],
         "stored": stored,
         "unknowns": size(fields[1]),
     }
@@ -177,19 +177,17 @@ def streaming():
     return {"seconds": _fastest(lambda: daxpy(x, y, a=0.5)), "moved": 3 * x.nbytes}
 
 
-def application(r, cells, sizes=True):
-    """One product with S, and the bytes that it holds."""
-    S = _darcy_problem(cube(cells), r).solver.getOperators()[0]
+def application(r, cells):
+    """One product with S, and the bytes of M⁻¹'s lower triangle and of the two vectors."""
+    mesh = cube(cells)
+    S = _darcy_problem(mesh, r).solver.getOperators()[0]
     x, y = S.createVecs()
     x.setRandom()
-    result = {"seconds": _fastest(lambda: S.mult(x, y), 30), "unknowns": x.size}
-    if sizes:
-        operator = S.getPythonContext().operator
-        layouts = operator.space.layout, operator.inverse.layout
-        result["held"] = operator.inverse.values.nbytes + 8 * x.size
-        result["held"] += sum(8 * each.halo.size for each in layouts)
-        result["held"] += sum(packed.nbytes for packed in operator.kernels._cells[1:])
-    return result
+    seconds = _fastest(lambda: S.mult(x, y), 30)
+    V = fem.functionspace(mesh, qt.element("hexahedron", 2, r))
+    inverse = qt.LumpedMass(V, problems.darcy(mesh)[0]).inverse()
+    numbers = (inverse.getInfo()["nz_used"] + inverse.size[0]) / 2 + 2 * x.size
+    return {"seconds": seconds, "unknowns": x.size, "least": 8 * numbers}
 
 
 def ready(r):

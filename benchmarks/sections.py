@@ -4,7 +4,7 @@ import itertools
 import math
 import tempfile
 
-from benchmarks import releases
+from benchmarks.environments import available
 from benchmarks.hard_problems import hard
 from benchmarks.launch import fastest, in_turns, launch
 from benchmarks.open_space import open_space
@@ -13,9 +13,14 @@ from benchmarks.user_forms_tables import forms
 from benchmarks.work_precision import precision
 
 DARCY_CELLS = {1: 63, 2: 32, 3: 21, 4: 16}  # about 250,000 pressure unknowns
-SCHUR = ["MINRES, Schur complement under GAMG", "GMRES, Schur complement under GAMG"]
-FACTORED = ["MUMPS", "MINRES, Riesz maps under MUMPS"]
-BDDC = ["BDDC", "BDDC, AMG on its coarse space"]
+HODGE_CELLS = {1: 40, 2: 20}  # about 200,000 unknowns in u
+LAGRANGE = "DOLFINx, Lagrange"
+DARCY_PEERS = {
+    "DOLFINx, Raviart–Thomas": ("stock_hypre.raviart_thomas", {}),
+    "MFEM, hybridised": ("mfem_darcy.darcy", {"hybridised": True}),
+    "MFEM, matrix-free": ("mfem_darcy.darcy", {"hybridised": False}),
+    LAGRANGE: ("stock_hypre.lagrange", {}),
+}
 
 
 def note(claim):
@@ -52,36 +57,51 @@ def _best_peer(routes):
     )
 
 
-def darcy(data):
-    cases, notes = {}, ""
-    for r in (1, 2, 3):
-        size = {"r": r, "cells": DARCY_CELLS[r]}
-        jobs = {"ours": ("ours.darcy", size)}
-        for solver in SCHUR if r == 1 else []:
-            jobs[f"DOLFINx, {solver}"] = "stock.darcy", size | {"solver": solver}
-        for solver in BDDC if r > 1 else []:  # at r = 1 it is far behind DOLFINx
-            jobs[f"NGSolve, {solver}"] = "hybridised.darcy", size | {"solver": solver}
-        results = in_turns(*jobs.values(), rounds=5 if r == 1 else 3)
-        cases[f"r = {r}"] = routes = dict(zip(jobs, results, strict=True))
+def _contest(jobs, size):
+    """The best of three launches of each route that can run, by name."""
+    jobs = {name: (route, size | own) for name, (route, own) in jobs.items() if available(route)}
+    return dict(zip(jobs, in_turns(*jobs.values(), rounds=3), strict=True))
+
+
+def _verdicts(cases):
+    """A table of ours against the fastest peer of each case."""
+    rows = []
+    for case, routes in cases.items():
         ours, peer = routes["ours"], _best_peer(routes)
-        ratio = _seconds(peer) / ours["seconds"]
-        memory = ours["bytes"] / peer["bytes"]
-        notes += note(
-            f"r = {r}: {ratio:.1f} times as fast as the best peer, in {memory:.2f} of its memory"
-        )
-    return _race(cases, "flux", "pressure") + notes
+        name = next(name for name, result in routes.items() if result is peer)
+        seconds = ours["seconds"], peer["seconds"]
+        ratios = f"{seconds[1] / seconds[0]:.1f}", f"{ours['bytes'] / peer['bytes']:.2f}"
+        rows.append([case, name, *(f"{each:.2f}" for each in seconds), *ratios])
+    header = ["Case", "Fastest peer", "Our seconds", "Its seconds", "Times as fast"]
+    return table([*header, "Our memory over its"], rows)
+
+
+def darcy(data):
+    missing = [name for name, (route, _) in DARCY_PEERS.items() if not available(route)]
+    if len(missing) == len(DARCY_PEERS):
+        return None
+    cases, compared = {}, {}
+    for r in (1, 2, 3):
+        jobs = {"ours": ("ours.darcy", {}), **DARCY_PEERS}
+        routes = _contest(jobs, {"r": r, "cells": DARCY_CELLS[r]})
+        cases[f"r = {r}"] = compared[f"r = {r}"] = routes
+        if _best_peer(routes) is routes.get(LAGRANGE):
+            mixed = {name: result for name, result in routes.items() if name != LAGRANGE}
+            compared[f"r = {r}, mixed methods only"] = mixed
+    notes = "".join(note(f"{name}: could not be set up, and is left out") for name in missing)
+    return _verdicts(compared) + _race(cases, "flux", "pressure") + notes
 
 
 def hodge(data):
-    cases, notes = {}, ""
-    for k in (1, 2):
-        size = {"k": k, "r": 2, "cells": 12}
-        cases[f"k = {k}"] = routes = {"ours": fastest("ours.hodge", **size)}
-        for solver in FACTORED:
-            routes[f"DOLFINx, {solver}"] = launch("stock.hodge", solver=solver, **size)
-        ratio = _best_peer(routes)["seconds"] / routes["ours"]["seconds"]
-        notes += note(f"k = {k}: {ratio:.0f} times as fast as the best peer")
-    return _race(cases, "σ", "u") + notes
+    if not available("stock_hypre.hodge"):
+        return None
+    cases = {}
+    for (r, cells), k in itertools.product(HODGE_CELLS.items(), (1, 2)):
+        jobs = {"ours": ("ours.hodge", {})}
+        for rule in ("Lobatto", "Gauss") if r == 1 else ("Lobatto",):  # Gauss's then falls behind
+            jobs[f"DOLFINx, {rule}'s rule"] = "stock_hypre.hodge", {"rule": rule}
+        cases[f"k = {k}, r = {r}"] = _contest(jobs, {"k": k, "r": r, "cells": cells})
+    return _verdicts(cases) + _race(cases, "σ", "u")
 
 
 def maxwell(data):
@@ -126,19 +146,16 @@ def mass(data):
 
 def spe10(data):
     path = str(next((data / "spe10").glob("spe_perm.dat*")))
-    peer, ours = in_turns(
-        ("stock.spe10", {"path": path}), ("ours.spe10", {"path": path, "r": 1}), rounds=4
-    )
+    jobs = {
+        "two-point matrix, BoomerAMG": ("stock_hypre.spe10", {}),
+        "ours, r = 1": ("ours.spe10", {"r": 1}),
+    }
     routes = {
-        "two-point matrix, PyAMG": peer,
-        "ours, r = 1": ours,
+        **_contest(jobs, {"path": path}),
         "ours, r = 1, two ranks, along y, in SI": launch(
             "ours.spe10", ranks=2, path=path, r=1, axis=1, si=True
         ),
         "ours, r = 2, two ranks": launch("ours.spe10", ranks=2, path=path, r=2),
-        "the same, first release": launch(
-            "ours.spe10", ranks=2, package=releases.first(), path=path, r=2
-        ),
     }
     rows = [
         [
@@ -154,55 +171,25 @@ def spe10(data):
     return table(["Route", "Unknowns", "Seconds", "Peak GB", "Iterations", "Effective mD"], rows)
 
 
-def _both_releases(route, first_only=None, **arguments):
-    earlier = {"package": releases.first(), **(first_only or {})}
-    return in_turns((route, arguments), (route, arguments | earlier))
-
-
 def operator(data):
     # On a shared machine it varies threefold between processes.
     stream = in_turns(("ours.streaming", {}), rounds=10)[0]
     rows, bandwidth = [], stream["moved"] / stream["seconds"]
     for r, cells in DARCY_CELLS.items():
-        x, first = _both_releases("ours.application", {"sizes": False}, r=r, cells=cells)
-        speed, share = x["unknowns"] / x["seconds"], x["held"] / x["seconds"] / bandwidth
-        rows.append(
-            [
-                r,
-                f"{speed / 1e6:.1f}",
-                round(x["held"] / x["unknowns"]),
-                f"{share:.2f}",
-                f"{first['seconds'] / x['seconds']:.1f}",
-            ]
-        )
-    header = ["r", "Million unknowns a second", "Bytes held", "Share of streaming speed"]
-    return table([*header, "Over the first release"], rows) + note(
-        f"Streaming speed: {bandwidth / 1e9:.0f} GB/s"
-    )
+        x = fastest("ours.application", r=r, cells=cells)
+        speed, share = x["unknowns"] / x["seconds"], x["least"] / x["seconds"] / bandwidth
+        rows.append([r, f"{speed / 1e6:.1f}", round(x["least"] / x["unknowns"]), f"{share:.2f}"])
+    header = ["r", "Million unknowns a second", "Bytes an unknown", "Share of streaming speed"]
+    return table(header, rows) + note(f"Streaming speed: {bandwidth / 1e9:.0f} GB/s")
 
 
-def gains(data):
-    cases = {
-        f"Hodge Laplace, k = {k}, r = 2": ("ours.hodge", {"k": k, "r": 2, "cells": 20})
-        for k in (1, 2)
-    }
-    for r, cells in (2, 24), (3, 16), (4, 12):
-        cases[f"One Maxwell step with a full tensor, r = {r}"] = (
-            "ours.step",
-            {"r": r, "cells": cells},
-        )
+def step(data):
     rows = []
-    for name, (route, arguments) in cases.items():
-        x, first = _both_releases(route, **arguments)
-        rows.append(
-            [
-                name,
-                f"{x['unknowns']:,}",
-                f"{x['seconds']:.3g}",
-                f"{first['seconds'] / x['seconds']:.1f}",
-            ]
-        )
-    return table(["Case", "Unknowns", "Seconds", "Times as fast as the first release"], rows)
+    for r, cells in (2, 24), (3, 16), (4, 12):
+        x = fastest("ours.step", r=r, cells=cells)
+        speed = x["unknowns"] / x["seconds"]
+        rows.append([r, f"{x['unknowns']:,}", f"{1e3 * x['seconds']:.1f}", f"{speed / 1e6:.0f}"])
+    return table(["r", "Unknowns in E", "Milliseconds", "Million unknowns a second"], rows)
 
 
 def scaling(data):
@@ -276,13 +263,12 @@ def static(data):
 def writing(data):
     rows = []
     for r, cells in ((1, 48), (1, 63), (2, 24), (2, 32)):
-        solve = fastest("ours.darcy", 8, package=releases.first(), r=r, cells=cells, errors=False)
         full, compact = (
             fastest("ours.written", 8, r=r, cells=cells, compact=c) for c in (False, True)
         )
-        row = [r, f"{full['unknowns']:,}"]
+        row, solve = [r, f"{full['unknowns']:,}"], min(full["solve"], compact["solve"])
         for x in full, compact:
-            row += [f"{x['seconds'] / solve['seconds']:.2f}", round(x["stored"] / x["unknowns"])]
+            row += [f"{x['seconds'] / solve:.2f}", round(x["stored"] / x["unknowns"])]
         rows.append([*row, f"{max(x['bytes'] / x['before'] for x in (full, compact)):.2f}"])
     header = ["r", "Unknowns", "Time", "Bytes an unknown", "Compact: time", "Bytes an unknown"]
     return table([*header, "Peak memory, over the solve's"], rows)
@@ -307,7 +293,7 @@ SECTIONS = [
     spe10,
     operator,
     scaling,
-    gains,
+    step,
     writing,
     start,
     iterations,

@@ -3,23 +3,40 @@
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
 import basix_qtilde as qt
-from benchmarks import problems, stock
+from benchmarks import problems, sub_cells
 from benchmarks.problems import cube, error, size
+from benchmarks.stock_solvers import JIT, SCHUR, krylov, lobatto, nest, pruned, solution
 from benchmarks.worker import TOLERANCE, Stopwatch, serve
 
 OURS = {"ksp_rtol": TOLERANCE}
+FORCING = 1e-4  # the tolerance of each Newton step
 REACTION, WIND, INERTIA, SOURCE = 10.0, (12.0, 6.0, 3.0), 0.2, 100.0
-PEERS = {
-    "GMRES, Schur complement under GAMG": stock.SADDLE_SOLVERS[
-        "GMRES, Schur complement under GAMG"
-    ],
-    "MUMPS": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
-}
+
+
+class PrunedSolve:
+    """The peer's whole solve, as a PC. DOLFINx stores zeros, which would fill the complement."""
+
+    def __init__(self, tolerance):
+        self.options, self.iterations = SCHUR | {"ksp_rtol": tolerance}, 0
+
+    def setUp(self, pc):
+        def block(i, j):
+            stored = pc.getOperators()[0].getNestSubMatrix(i, j)
+            if not stored:
+                return None
+            return pruned(sp.csr_matrix(stored.getValuesCSR()[::-1], shape=stored.size))
+
+        self.ksp = krylov(self.options, nest([[block(i, j) for j in (0, 1)] for i in (0, 1)]))
+
+    def apply(self, _, b, x):
+        x.array[:] = solution(self.ksp, b.array_r.copy())
+        self.iterations += self.ksp.its
 
 
 def _result(mesh, r, watch, pressure, iterations):
@@ -40,33 +57,24 @@ def ready_made(r, cells):
 
 
 def _problem(mesh, r, case, peer):
-    """One script for both routes. They differ in the element, a measure and the import."""
+    """The same forms for both routes. The peer has its own elements and solver."""
     K, flux, pressure = problems.darcy(mesh)
-    V = fem.functionspace(mesh, (qt.trimmed_element if peer else qt.element)("hexahedron", 2, r))
-    Q, dx = (
-        fem.functionspace(mesh, qt.trimmed_element("hexahedron", 3, r)),
-        ufl.dx(degree=2 * r + 1),
-    )
-    v, q, mass = ufl.TestFunction(V), ufl.TestFunction(Q), dx if peer else qt.lumped_dx(V)
-    module, keywords = (
-        petsc if peer else qt,
-        {"petsc_options_prefix": "own_", "jit_options": stock.JIT},
-    )
-    options = dict(PEERS[peer] if peer else OURS)
-    if peer and peer != "MUMPS":  # DOLFINx names the splits after the Functions
-        keywords["kind"] = "nest"
-        options = {
-            key.replace("fieldsplit_0", "fieldsplit_u_0").replace(
-                "fieldsplit_1", "fieldsplit_p_1"
-            ): value
-            for key, value in options.items()
-        }
+    if peer:
+        elements = sub_cells.element(2, r), sub_cells.pressure_element(r)
+        module, options, keywords = petsc, {"ksp_type": "preonly"}, {"kind": "nest"}
+    else:
+        elements = qt.element("hexahedron", 2, r), qt.trimmed_element("hexahedron", 3, r)
+        module, options, keywords = qt, dict(OURS), {}
+    keywords |= {"petsc_options_prefix": "own_", "jit_options": JIT}
+    V, Q = (fem.functionspace(mesh, element) for element in elements)
+    v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
+    dx, mass = ufl.dx(degree=2 * r + 1), lobatto(r + 1) if peer else qt.lumped_dx(V)
     fields = [fem.Function(V, name="u"), fem.Function(Q, name="p")]
     if case == "Forchheimer":
         u, p = fields
         drag = (1 + INERTIA * ufl.sqrt(u**2 + 1e-12)) * ufl.inv(K)
         F = [ufl.dot(drag * u, v) * mass - p * ufl.div(v) * dx, (SOURCE - ufl.div(u)) * q * dx]
-        options |= {"snes_rtol": TOLERANCE, "snes_linesearch_type": "none", "ksp_rtol": 1e-4}
+        options |= {"snes_rtol": TOLERANCE, "snes_linesearch_type": "none", "ksp_rtol": FORCING}
         return module.NonlinearProblem(F, fields, petsc_options=options, **keywords)
     u, p = ufl.TrialFunction(V), ufl.TrialFunction(Q)
     # K⁻¹ u is minus the gradient, so this is convection with no integrals over facets.
@@ -80,18 +88,20 @@ def _problem(mesh, r, case, peer):
     return module.LinearProblem(a, L, u=fields, petsc_options=options, **keywords)
 
 
-def own(r, cells, case, peer=None):
+def own(r, cells, case, peer=False):
+    nonlinear = case == "Forchheimer"
     for mesh in map(cube, (2, cells)):
         with Stopwatch() as watch:
-            problem = _problem(mesh, r, case, peer)
+            counter = problem = _problem(mesh, r, case, peer)
+            if peer:
+                counter = PrunedSolve(FORCING if nonlinear else TOLERANCE)
+                pc = (problem.solver.getKSP() if nonlinear else problem.solver).getPC()
+                pc.setType("python")
+                pc.setPythonContext(counter)
             pressure = problem.solve()[1]
-    solver = problem.solver
-    if solver.getConvergedReason() <= 0:
+    if problem.solver.getConvergedReason() <= 0:
         raise RuntimeError("The solver did not converge.")
-    if not peer:
-        return _result(mesh, r, watch, pressure, problem.iterations)
-    count = solver.getLinearSolveIterations() if case == "Forchheimer" else solver.its
-    return _result(mesh, r, watch, pressure, count)
+    return _result(mesh, r, watch, pressure, counter.iterations)
 
 
 def repeated(r, cells):

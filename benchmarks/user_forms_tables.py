@@ -1,17 +1,13 @@
 """Users' own forms against `DarcyProblem` and stock DOLFINx; updates and gradients."""
 
-import math
-
+from benchmarks.environments import available
 from benchmarks.launch import fastest, launch
 from benchmarks.tables import table
 
 CELLS = {2: 24, 3: 16}
-ROUTES = ["GMRES, Schur complement under GAMG", "MUMPS"]
 
 
 def _row(case, route, result, ours):
-    if isinstance(result, int):
-        return [case, route, f"over {result}", f"over {result / ours['seconds']:.1f}", "", ""]
     seconds = f"{result['seconds']:.2f}", f"{result['seconds'] / ours['seconds']:.1f}"
     return [case, route, *seconds, result["iterations"], f"{result['norm']:.6f}"]
 
@@ -27,12 +23,9 @@ def forms(data):
             routes = {"ours": ours}
             if case == "reaction":
                 routes["`DarcyProblem`"] = fastest("user_forms.ready_made", r=r, cells=cells)
-            limit = math.ceil(5.5 * ours["seconds"])
-            for peer in ROUTES if case != "reaction" else ():
-                arguments = {"r": r, "case": case, "peer": peer}
-                launch("user_forms.own", cells=2, **arguments)  # compiles, with no limit
-                routes[f"DOLFINx, {peer}"] = (
-                    launch("user_forms.own", limit=limit, cells=cells, **arguments) or limit
+            elif available("stock_hypre.raviart_thomas"):
+                routes["DOLFINx, Raviart–Thomas, BoomerAMG"] = fastest(
+                    "user_forms.own", r=r, cells=cells, case=case, peer=True
                 )
             rows += [_row(label, route, result, ours) for route, result in routes.items()]
         runs = [launch("user_forms.repeated", r=r, cells=cells) for _ in range(3)]

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from benchmarks.launch import ROOT, launch
+from benchmarks.environments import ROOT, available
+from benchmarks.launch import launch
 from benchmarks.tables import table
 
 # The route, its colour and arguments, and the cells a direction at each degree.
@@ -15,17 +16,17 @@ METHODS = {
         {},
         {1: (16, 32, 48), 2: (5, 9, 18, 32), 3: (3, 6, 12, 22), 4: (2, 4, 8, 14)},
     ),
-    "Lagrange, GAMG": (
-        "stock.lagrange_sizes",
+    "Lagrange": (
+        "stock_hypre.lagrange_sizes",
         "#009e73",
         {},
-        {1: (16, 32, 48), 2: (5, 9, 16, 24), 3: (3, 6, 12), 4: (2, 4, 7)},
+        {1: (16, 32, 48), 2: (5, 9, 16, 24), 3: (3, 6, 12, 16), 4: (2, 4, 7)},
     ),
-    "NGSolve": (
-        "hybridised.darcy_sizes",
+    "MFEM, matrix-free": (
+        "mfem_darcy.darcy_sizes",
         "#0072b2",
-        {"solver": "BDDC"},
-        {1: (8, 16, 24), 2: (5, 9, 18), 3: (3, 6, 12), 4: (2, 4, 7)},
+        {"hybridised": False},
+        {1: (16, 32, 48), 2: (5, 9, 18, 32), 3: (3, 6, 12, 22), 4: (2, 4, 8, 14)},
     ),
 }
 MARKERS = {1: "o", 2: "s", 3: "^", 4: "D"}
@@ -56,6 +57,8 @@ def _time_to(level, curves):
 
 
 def precision(data):
+    if not all(available(route) for route, *_ in METHODS.values()):
+        return None
     figure, rows = Figure(figsize=(9, 4.2), layout="constrained"), []
     for axes, rough in zip(figure.subplots(1, 2, sharey=True), (False, True), strict=True):
         title, found = "Rough mesh" if rough else "Box mesh", []

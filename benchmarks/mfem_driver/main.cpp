@@ -16,7 +16,8 @@ static void measure(Mesh &mesh, const Settings &settings, bool report) {
 
   if (!hybridised) mesh.EnsureNodes();  // partial assembly takes the geometry as a field
   const auto start = std::chrono::steady_clock::now();
-  Discretisation d(mesh, r, hybridised ? BasisType::GaussLegendre : BasisType::IntegratedGLL);
+  const int basis = hybridised ? BasisType::GaussLegendre : BasisType::IntegratedGLL;
+  Discretisation d(mesh, r, basis, settings.at("lobatto"));
   const int iterations = (hybridised ? solve_hybridised : solve_saddle_point)(d, settings);
   const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
   rusage usage;

@@ -112,11 +112,12 @@ struct Discretisation {
   L2_FECollection pressure_elements;
   FiniteElementSpace fluxes, pressures;
   GridFunction flux, pressure;
-  const IntegrationRule &rule;
+  IntegrationRules lobatto_rules{0, Quadrature1D::GaussLobatto};
+  const IntegrationRule &rule;  // of the mass, with r + 1 points a direction
   Vector load;             // the DOFs of a cell's pressure are consecutive
   DenseMatrix divergence;  // (div v, q) on a cell, which the Piola map makes the same on all
 
-  Discretisation(Mesh &mesh, int r, int open_basis)
+  Discretisation(Mesh &mesh, int r, int open_basis, bool lobatto)
       : r(r),
         flux_elements(r - 1, 3, BasisType::GaussLobatto, open_basis),
         pressure_elements(r - 1, 3),
@@ -124,7 +125,8 @@ struct Discretisation {
         pressures(&mesh, &pressure_elements),
         flux(&fluxes),
         pressure(&pressures),
-        rule(IntRules.Get(Geometry::CUBE, 2 * r + 1)),
+        rule(lobatto ? lobatto_rules.Get(Geometry::CUBE, 2 * r - 1)
+                     : IntRules.Get(Geometry::CUBE, 2 * r + 1)),
         load(pressures.GetNDofs()) {
     VectorFEDivergenceIntegrator().AssembleElementMatrix2(
         *fluxes.GetFE(0), *pressures.GetFE(0), *mesh.GetElementTransformation(0), divergence);
@@ -150,7 +152,6 @@ struct VCycle {
       : rows{0, A.Height()}, matrix(MPI_COMM_WORLD, A.Height(), rows, &A), cycle(matrix) {
     cycle.SetPrintLevel(0);  // HMIS, ext+i and four entries a row are MFEM's defaults
     cycle.SetAggressiveCoarsening(settings.at("aggressive_levels"));
-    cycle.SetStrengthThresh(settings.at("threshold"));
     HYPRE_BoomerAMGSetCycleRelaxType(cycle, 13, 1);  // forward Gauss–Seidel on the way down
     HYPRE_BoomerAMGSetCycleRelaxType(cycle, 14, 2);  // and backward on the way up
     HYPRE_BoomerAMGSetCycleRelaxType(cycle, 9, 3);   // elimination on the coarsest level

@@ -108,7 +108,7 @@ inline int solve_saddle_point(Discretisation &d, const Settings &settings) {
   b = 0.0;
   for (int first = 0; first < np; first += per_cell) T.Mult(&d.load[first], &b[nu + first]);
 
-  // This takes a third of the iterations of the miniapp's MINRES with a block diagonal.
+  // The miniapp has MINRES with a block diagonal, which needs more V-cycles.
   BlockFactorisation preconditioner(D, *Dt, inverse_diagonal, multigrid.cycle);
   GMRESSolver gmres;
   const int iterations = iterate(gmres, A, preconditioner, b, x, settings);
