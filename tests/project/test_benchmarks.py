@@ -37,8 +37,8 @@ def test_lagrange_converges_at_its_rates():
 @pytest.mark.parametrize("k", [1, 2])
 @pytest.mark.parametrize(("r", "rule"), [(1, "Gauss"), (2, "Lobatto")])
 def test_the_hodge_peer_is_as_accurate_as_ours(k, r, rule):
-    peer = stock_hypre.hodge(k, r, 6, rule)
-    assert_as_accurate(peer, ours.hodge(k, r, 6))
+    peer = stock_hypre.hodge(k, r, 12 // r, rule)
+    assert_as_accurate(peer, ours.hodge(k, r, 12 // r))
     assert peer["iterations"] < 50  # a wrong gradient or curl changes only this
 
 
