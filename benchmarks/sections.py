@@ -28,13 +28,10 @@ def note(claim):
 
 
 def _race(cases, first, second, count="Iterations"):
-    """A table of {case: {route: result}}. In place of a result, the limit that it ran into."""
+    """A table of {case: {route: result}}."""
     rows = []
     for case, routes in cases.items():
         for name, result in routes.items():
-            if isinstance(result, int):
-                rows.append([case, name, "", f"over {result}", "", "", "", ""])
-                continue
             cost = [
                 f"{result['unknowns']:,}",
                 f"{result['seconds']:.2f}",
@@ -47,14 +44,9 @@ def _race(cases, first, second, count="Iterations"):
     return table([*header, f"Error in {first}", f"Error in {second}"], rows)
 
 
-def _seconds(result):
-    return result if isinstance(result, int) else result["seconds"]
-
-
 def _best_peer(routes):
-    return min(
-        (result for name, result in routes.items() if not name.startswith("ours")), key=_seconds
-    )
+    peers = (result for name, result in routes.items() if name != "ours")
+    return min(peers, key=lambda result: result["seconds"])
 
 
 def _contest(jobs, size):
@@ -104,26 +96,29 @@ def hodge(data):
     return _verdicts(cases) + _race(cases, "σ", "u")
 
 
+def _fastest_leapfrog(solvers, **arguments):
+    """The name and result of the peer's best mass solver. One that falls behind is cut short."""
+    results, limit = {}, 0
+    for solver in solvers:
+        if result := launch("stock.maxwell", limit=limit, solver=solver, **arguments):
+            results[solver], limit = result, math.ceil(result["seconds"])
+    return min(results.items(), key=lambda item: item[1]["seconds"])
+
+
 def maxwell(data):
     cases, notes = {}, ""
-    for r, cells in ((2, 12), (3, 8)):
-        size = {"r": r, "duration": 4.0}
-        cases[f"r = {r}"] = routes = {}
-        limit = 60
-        for solver in ("MUMPS", "CG, ICC", "CG, Jacobi"):
-            result = launch("stock.maxwell", limit=limit, cells=cells, solver=solver, **size)
-            routes[f"DOLFINx, {cells}³, {solver}"] = result or limit
-            limit = math.ceil(_seconds(_best_peer(routes)))
-        peer = _best_peer(routes)
-        while True:  # refine ours until neither error is much larger
-            routes[f"ours, {cells}³"] = ours = fastest("ours.maxwell", cells=cells, **size)
+    rules = {"Gauss": ("MUMPS", "CG, ICC"), "Lobatto": ("CG, Jacobi", "CG, ICC")}
+    for (r, cells), (rule, solvers) in itertools.product(((2, 12), (3, 8)), rules.items()):
+        size, case = {"r": r, "duration": 4.0}, f"r = {r}, {rule}'s rule"
+        solver, peer = _fastest_leapfrog(solvers, cells=cells, rule=rule, **size)
+        for finer in itertools.count(cells):  # until neither of our errors is much larger
+            ours = launch("ours.maxwell", cells=finer, **size)
             if all(a <= 1.25 * b for a, b in zip(ours["errors"], peer["errors"], strict=True)):
                 break
-            cells += 2
+        ours = fastest("ours.maxwell", cells=finer, **size)
+        cases[case] = {f"DOLFINx, {cells}³, {solver}": peer, f"ours, {finer}³": ours}
         ratio = peer["seconds"] / ours["seconds"]
-        notes += note(f"r = {r}: {ratio:.1f} times as fast, with both errors within 25%")
-        shown = [name for name, x in routes.items() if x is ours or x is peer]
-        cases[f"r = {r}"] = {name: routes[name] for name in shown}
+        notes += note(f"{case}: {ratio:.1f} times as fast, with both errors within 25%")
     return _race(cases, "E", "B", "Steps") + notes
 
 

@@ -10,9 +10,9 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import basix_qtilde as qt
-from benchmarks import problems
+from benchmarks import problems, sub_cells
 from benchmarks.problems import cube, size
-from benchmarks.stock_solvers import JIT, aij, boundary_dofs, gauss, krylov, matrix
+from benchmarks.stock_solvers import JIT, aij, boundary_dofs, gauss, krylov, lobatto, matrix
 from benchmarks.worker import Stopwatch, serve
 
 WARM = {"ksp_initial_guess_nonzero": True}
@@ -44,13 +44,17 @@ def _highest_eigenvalue(A, M, solve):
     return 1.02 * ksp.computeExtremeSingularValues()[0]
 
 
-def maxwell(r, cells, duration, solver):
+def maxwell(r, cells, duration, solver, rule):
     """Leapfrog on Nédélec's element. B is minus the curl of the time integral of E."""
+    if rule == "Lobatto":  # whose mass is nearly diagonal in this basis
+        element, dx = sub_cells.element(1, r), lobatto(r + 1)
+    else:
+        element, dx = qt.trimmed_element("hexahedron", 1, r), gauss(r + 1)
     for mesh in map(cube, (2, cells)):
         e, j = problems.maxwell(mesh)
         with Stopwatch() as watch:
-            V = fem.functionspace(mesh, qt.trimmed_element("hexahedron", 1, r))
-            u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), gauss(r + 1)
+            V = fem.functionspace(mesh, element)
+            u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
             walls, epsilon = boundary_dofs(V), ufl.as_matrix(problems.EPSILON)
             M, A = (
                 aij(matrix(a * dx, [fem.dirichletbc(fem.Function(V), walls)]))
