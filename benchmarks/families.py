@@ -1,7 +1,4 @@
-"""Problems that are hard for a solver: their meshes and coefficients, at any size.
-
-Only public names are used, so that an earlier release can solve the easy ones for comparison.
-"""
+"""Problems that are hard for a solver: their meshes and coefficients, at any size."""
 
 import warnings
 

@@ -1,6 +1,5 @@
-"""Hard problems against an easy one of the same size, as the first release solved that."""
+"""Hard problems against an easy one of the same size."""
 
-from benchmarks import releases
 from benchmarks.launch import in_turns, launch
 from benchmarks.tables import table
 
@@ -63,9 +62,8 @@ def _span(values, digits):
 def hard(data):
     rows = []
     for name, shared, cases in _families():
-        extras = [{"package": releases.first()}, {}, *cases]
-        unit, easy, *results = in_turns(
-            *(("families.measure", shared | extra) for extra in extras), rounds=3
+        unit, *results = in_turns(
+            *(("families.measure", shared | extra) for extra in [{}, *cases]), rounds=2
         )
         fewer = {**shared, "cells": round(shared["cells"] / 8 ** (1 / shared["n"]))}
         small = launch("families.measure", **fewer, **cases[0])
@@ -85,7 +83,6 @@ def hard(data):
                 name,
                 f"{results[0]['unknowns']:,}",
                 _span(times, 1),
-                f"{easy['seconds'] / unit['seconds']:.2f}",
                 iterations,
                 ", ".join(map(str, counts)),
                 f"{max(growths):.2f}",
@@ -95,7 +92,6 @@ def hard(data):
         "Family",
         "Unknowns",
         "Time",
-        "The easy problem's",
         "Iterations",
         "At 1/8 the size, in full, on four ranks",
         "Growth",

@@ -20,12 +20,15 @@ OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
 
+# With more ranks than cores, MPICH's ranks must sleep while they wait.
+CROWDED = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16",
+}
 
-def launch(route, ranks=1, limit=0, environment=None, package=None, **arguments):
-    """The result of "module.function", or None if its timed part ran past ``limit`` seconds.
 
-    ``package`` is a folder with another release of basix_qtilde, to use in place of this one.
-    """
+def launch(route, ranks=1, limit=0, environment=None, **arguments):
+    """The result of "module.function", or None if its timed part ran past ``limit`` seconds."""
     module, function = route.split(".")
     command = [interpreter(module), "-m", f"benchmarks.{module}", function, json.dumps(arguments)]
     if ranks > 1:
@@ -34,13 +37,14 @@ def launch(route, ranks=1, limit=0, environment=None, package=None, **arguments)
         **os.environ,
         **THREADS,
         **OPEN_MPI,
+        **(CROWDED if ranks > os.cpu_count() else {}),
         "BENCH_LIMIT": str(limit),
         **(environment or {}),
     }
     variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     start = time.perf_counter()
     process = subprocess.run(
-        command, cwd=package or ROOT, env=variables, capture_output=True, text=True, timeout=1800
+        command, cwd=ROOT, env=variables, capture_output=True, text=True, timeout=1800
     )
     if process.returncode == -signal.SIGALRM:
         result = None

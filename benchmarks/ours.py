@@ -134,9 +134,9 @@ def lumped_mass(r, cells):
     }
 
 
-def spe10(path, r, axis=0, si=False):
+def spe10(path, r, axis=0, si=False, layers=(0, 85)):
     foot, millidarcy = (0.3048, 9.869233e-16) if si else (1, 1)
-    whole = reservoir.read(path)
+    whole = reservoir.read(path)[..., slice(*layers)]
     for field in (whole[:, :3, :3, :3], whole):
         mesh, K = reservoir.create(COMM, field)
         mesh.geometry.x[:] *= foot

@@ -233,6 +233,22 @@ def iterations(data):
     return _counts([(f"{name}, 1/h = {cells}", name, cells, ranks) for name, cells, ranks in cases])
 
 
+def ranks(data):
+    path = str(next((data / "spe10").glob("spe_perm.dat*")))
+    jobs = {
+        "SPE10, layers 31 to 45, r = 1": ("ours.spe10", {"path": path, "r": 1, "layers": (30, 45)}),
+        "SPE10, layers 34 to 38, r = 2": ("ours.spe10", {"path": path, "r": 2, "layers": (33, 38)}),
+    }
+    for (r, cells), k in itertools.product(HODGE_CELLS.items(), (1, 2)):
+        jobs[f"Hodge Laplace, k = {k}, r = {r}"] = "ours.hodge", {"k": k, "r": r, "cells": cells}
+    rows = []
+    for name, (route, arguments) in jobs.items():
+        one, many = (launch(route, ranks=count, **arguments) for count in (1, 16))
+        counts = one["iterations"], many["iterations"]
+        rows.append([name, f"{one['unknowns']:,}", *counts, f"{counts[1] / counts[0]:.2f}"])
+    return table(["Problem", "Unknowns", "One rank", "16 ranks", "Ratio"], rows)
+
+
 def unstructured(data):
     paths = [p for p in sorted((data / "meshes").iterdir()) if p.suffix in (".msh", ".inp", ".vtk")]
     return _counts([(path.name, str(path), 0, 2) for path in paths if "mixed" not in path.name])
@@ -292,9 +308,10 @@ SECTIONS = [
     writing,
     start,
     iterations,
+    ranks,
     unstructured,
     hard,
     forms,
     static,
 ]
-NEED_DATA = [spe10, unstructured]
+NEED_DATA = [spe10, ranks, unstructured]

@@ -24,17 +24,19 @@ i64 find_legs(i64 cells, const int32_t *dofs, Leg *legs) {
   return 0;
 }
 
-/* Add the blocks that the pattern (starts, columns) has in its first `cells` rows.
+/* Add the blocks that the pattern (starts, columns) has in its first `cells` rows, in this order.
 
    M⁻¹ is stored as in blocks.c. A cell has GROUP of its DOFs in each block.
    gradient[l] is the row of Dᵀ for a cell's DOF l. `place` is -1 for each cell, on entry and on
    return, and `sums` has GROUP zeroed rows for each block of the longest row. */
-i64 assemble(i64 cells, const int32_t *starts, const int32_t *columns, const int32_t *dofs,
-             const Leg *legs, i64 symmetric, const Line *lines, const double *inverse, const double *scales,
-             const strip *gradient, int32_t *place, strip *restrict sums, int32_t *touched,
-             strip *restrict blocks) {
+i64 assemble(i64 cells, const int32_t *starts, const int32_t *columns, const int32_t *order,
+             const int32_t *dofs, const Leg *legs, i64 symmetric, const Line *lines,
+             const double *inverse, const double *scales, const strip *gradient, int32_t *place,
+             strip *restrict sums, int32_t *touched, strip *restrict blocks) {
   enum { NODES = NODAL / GROUP };
-  for (i64 cell = 0; cell < cells; cell++) {
+  for (i64 turn = 0; turn < cells; turn++) {
+    i64 cell = order[turn];
+    fetch_row(cells, order, NODAL, dofs, turn);
     for (int b = starts[cell]; b < starts[cell + 1]; b++) place[columns[b]] = 2 * (b - starts[cell]);
     for (int node = 0; node < NODES; node++) {
       const int32_t *dof = dofs + cell * NODAL + node;

@@ -63,7 +63,11 @@ class CellMatrix:
         gradient[:, :size], longest = rows, np.diff(starts).max(initial=0)
         places, touched = np.full(len(packed), -1, np.int32), np.empty(longest + 1, np.int32)
         scratch = (places, np.zeros((longest, group, stride), real), touched)
-        source = (packed, legs, *blocks.row_tables(), inverse, scales, gradient)
+        symmetric, lines = blocks.row_tables()
+        # In the order in which M⁻¹ is stored, most of what a cell needs is in the cache.
+        firsts = lines["start"][dofs[: pattern.shape[0], 0].indices // build.LANES]
+        order = np.argsort(firsts, kind="stable").astype(np.int32)
+        source = (order, packed, legs, symmetric, lines, inverse, scales, gradient)
         self._call("assemble", *self._pattern, *source, *scratch, self._padded)
 
     def factor(self) -> bool:

@@ -31,7 +31,7 @@ def constant_field_error(blocks: NodeBlocks, inverse: np.ndarray) -> float:
     exactly = scipy.linalg.block_diag(*(weighted(*rule) @ trimmed))
     gap = exactly @ reference.projection(domain.n, space.k, r) - at_nodes
     loads, gaps = np.zeros((2, space.m, layout.halo.size))
-    for cells in domain.chunks(len(grid.points)):
+    for cells in domain.chunks(len(grid.points), domain.batches.order):
         frames = grid.at(cells).dual_frames(space.proxy).transpose(2, 0, 3, 1)
         for axis, densities in enumerate(frames.reshape(space.m, len(cells), -1)):
             layout.add(loads[axis], cells, densities @ at_nodes)

@@ -1,6 +1,6 @@
 """PETSc matrices and vectors from each rank's rows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -70,18 +70,29 @@ def wrap(owned: np.ndarray, halo: Halo) -> PETSc.Vec:
     return vector
 
 
+def on_arrays(
+    apply: Callable[[PETSc.Vec, PETSc.Vec], None], source: PETSc.Vec, target: PETSc.Vec
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A map between such vectors, as a function of owned entries that copies none of them."""
+
+    def function(x: np.ndarray) -> np.ndarray:
+        y = np.empty(target.local_size)
+        source.placeArray(np.require(x, float, "CW"))
+        target.placeArray(y)
+        try:
+            apply(source, target)
+        finally:
+            source.resetArray(force=True)
+            target.resetArray(force=True)
+        return y
+
+    return function
+
+
 class ArrayMatrix:
     """A PETSc matrix that acts on the owned entries of vectors, as NumPy arrays."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix, (self._right, self._left) = matrix, matrix.createVecs()
-
-    def times(self, x: np.ndarray) -> np.ndarray:
-        self._right.array_w[:] = x
-        self._matrix.mult(self._right, self._left)
-        return self._left.array_r.copy()
-
-    def transposed_times(self, x: np.ndarray) -> np.ndarray:
-        self._left.array_w[:] = x
-        self._matrix.multTranspose(self._left, self._right)
-        return self._right.array_r.copy()
+        right, left = matrix.createVecs()
+        self.times = on_arrays(matrix.mult, right, left)
+        self.transposed_times = on_arrays(matrix.multTranspose, left, right)

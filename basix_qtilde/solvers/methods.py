@@ -74,7 +74,8 @@ def _tpfa_multigrid(parts: SolverParts) -> None:
 def _mpfa_multigrid(parts: SolverParts) -> None:
     matrix = parts.system.assembled(0.0, keep_zeros=False)
     parts.krylov.ksp.setOperators(matrix)  # which is also the cheaper operator
-    algebraic.configure(parts.krylov.ksp.getPC(), parts.krylov.options, matrix, algebraic.SKEWED)
+    tuning = algebraic.SKEWED[parts.system.operator.domain.n]
+    algebraic.configure(parts.krylov.ksp.getPC(), parts.krylov.options, matrix, tuning)
 
 
 def _block_icc(parts: SolverParts, with_tpfa: bool = False) -> None:
@@ -146,8 +147,10 @@ def _give_entries(parts: SolverParts) -> None:
     if matrix.getType() == PETSc.Mat.Type.PYTHON:
         entries = parts.system.assembled(parts.shift, keep_zeros=kind != "hypre")
     if kind == "hypre" and operator.space.is_pressure and operator.r == 1:
-        tuning = algebraic.TWO_POINT if operator.inverse.is_diagonal else algebraic.SKEWED
-        algebraic.tune_boomeramg(options, tuning)
+        skewed = algebraic.SKEWED[operator.domain.n]
+        algebraic.tune_boomeramg(
+            options, algebraic.TWO_POINT if operator.inverse.is_diagonal else skewed
+        )
     multilevel.attach_constants(entries, operator)
     ksp.setOperators(matrix, entries)
 

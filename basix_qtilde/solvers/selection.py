@@ -8,7 +8,7 @@ from basix_qtilde.solvers.difficulty import Difficulty
 from basix_qtilde.solvers.methods import METHODS, Method
 from basix_qtilde.solvers.options import Options
 
-# The names of the first releases.
+# Names that programs may still use.
 _ALIASES = {
     "two_point_multigrid": "tpfa_multigrid",
     "multipoint_multigrid": "mpfa_multigrid",
@@ -33,10 +33,7 @@ class Attempt(NamedTuple):
 
 
 def _table(operator: Condensed, found: Difficulty) -> list[tuple[str, bool, float]]:
-    """Each method, whether it is worth trying where it applies, and its patience.
-
-    docs/solvers.md has the same table, with the reason for each threshold.
-    """
+    """Each method, whether it is worth trying where it applies, and its patience."""
     k, is_small = operator.k, _is_small(operator)
     has_block_icc = operator.r == 1 or METHODS["block_icc"].applies(operator)
     # Two-point iterations grow with the root of the skew. From 30 on, the next method is faster.

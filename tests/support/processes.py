@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from basix_qtilde.parallel.children import child_environment
-from benchmarks.launch import OPEN_MPI
+from benchmarks.launch import CROWDED, OPEN_MPI
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -26,6 +26,7 @@ def launcher(ranks):
 
 def run(*command, cwd, ranks=1, timeout=300, status=0, **variables):
     """Returns all that it printed."""
+    variables |= CROWDED if ranks > os.cpu_count() else {}
     result = subprocess.run(
         [*launcher(ranks), *map(str, command)],
         cwd=cwd,

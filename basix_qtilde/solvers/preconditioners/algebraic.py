@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import geometric_mean
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
@@ -19,23 +20,25 @@ class Tuning(NamedTuple):
         threshold: Of a strong coupling, over the strongest in its row.
         paths: For aggressive coarsening of the first level, the number of strong paths of length
             two that make a strong coupling. Zero for none.
+        width: The most entries in a row of an interpolation.
     """
 
     threshold: float
     paths: int
+    width: int = 3
 
 
 TWO_POINT = Tuning(0.5, 2)  # seven points, with any weights
 CELLS = Tuning(0.5, 0)  # the same, below a level that has coarsened by r³ already
-SHEETS = Tuning(0.5, 1)  # one of several terms of a preconditioner, so that it may be rough
-VERTICES = Tuning(0.5, 0)  # the stiffness of Q₁
-SKEWED = Tuning(0.7, 0)  # couplings of both signs, of which the smaller ones mislead
+COMPONENTS = Tuning(0.25, 0, 4)  # even weights, where an iteration costs several products with S
+# By dimension: couplings of both signs, of which the smaller ones mislead.
+SKEWED = {2: Tuning(0.85, 2, 2), 3: Tuning(0.85, 1, 2)}
 
 
 def tune_boomeramg(options: Options, tuning: Tuning, prefix: str = "") -> None:
     """A symmetric V(1, 1) cycle with sparse coarse levels."""
     prefix += "pc_hypre_boomeramg_"
-    options.default(prefix, coarsen_type="HMIS", interp_type="ext+i", p_max=4)
+    options.default(prefix, coarsen_type="HMIS", interp_type="ext+i", p_max=tuning.width)
     options.default(prefix, strong_threshold=tuning.threshold, max_row_sum=1.0)
     if tuning.paths:
         options.default(prefix, agg_nl=1, agg_num_paths=tuning.paths)
@@ -45,10 +48,10 @@ def tune_boomeramg(options: Options, tuning: Tuning, prefix: str = "") -> None:
 
 
 def _tune_gamg(options: Options, prefix: str) -> None:
-    options.default(prefix, pc_gamg_threshold=0.02, pc_gamg_aggressive_coarsening=0)
-    options.default(prefix, pc_gamg_coarse_eq_limit=200, pc_use_amat=False)
-    if not options.chosen(f"{prefix}mg_levels_pc_type", f"{prefix}mg_levels_ksp_type"):
-        options.default(f"{prefix}mg_levels_", ksp_type="chebyshev", pc_type="sor")
+    """Plain aggregates in a W-cycle. Under anisotropy, smoothed ones fill the coarse levels in."""
+    options.default(prefix, pc_gamg_agg_nsmooths=0, pc_mg_cycle_type="w", pc_use_amat=False)
+    options.default(prefix, pc_gamg_threshold=0.05, pc_gamg_aggressive_coarsening=20)
+    options.default(prefix, pc_gamg_coarse_eq_limit=200, mg_levels_pc_type="sor")
     if options.chosen(f"{prefix}mg_levels_up_"):
         options.default(prefix, pc_mg_distinct_smoothup=True)
     direct.choose_package(options, f"{prefix}mg_coarse_")
@@ -57,7 +60,7 @@ def _tune_gamg(options: Options, prefix: str) -> None:
 def configure(
     pc: PETSc.PC, options: Options, matrix: PETSc.Mat, tuning: Tuning, prefix: str = ""
 ) -> None:
-    """Make it one V-cycle on the matrix. Options for the levels of a PCMG choose GAMG.
+    """Make it one cycle on the matrix. Options for the levels of a PCMG choose GAMG.
 
     Args:
         prefix: That of the PC, after the options' own.
@@ -72,7 +75,7 @@ def configure(
 
 
 class Cycle:
-    """One V-cycle on a matrix, as a function of a vector's owned entries.
+    """One cycle on a matrix, as a function of a vector's owned entries.
 
     The matrix is scaled in place, since PETSc's factorisations have absolute thresholds.
     """
@@ -81,15 +84,15 @@ class Cycle:
         diagonal = matrix.getDiagonal().array
         self._scale = 1 / geometric_mean(options.comm, diagonal[diagonal > 0])
         matrix.scale(self._scale)
-        self._vectors, self._pc = matrix.createVecs(), PETSc.PC().create(options.comm)
-        self._pc.setOptionsPrefix(options.prefix + prefix)
-        self._pc.setOperators(matrix)
-        configure(self._pc, options, matrix, tuning, prefix)
-        self._pc.setFromOptions()
-        self._pc.setUp()
+        pc = PETSc.PC().create(options.comm)
+        pc.setOptionsPrefix(options.prefix + prefix)
+        pc.setOperators(matrix)
+        configure(pc, options, matrix, tuning, prefix)
+        pc.setFromOptions()
+        pc.setUp()
+        self._apply = sparse.on_arrays(pc.apply, *matrix.createVecs())
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
-        x, y = self._vectors
-        x.array_w[:] = load
-        self._pc.apply(x, y)
-        return self._scale * y.array_r
+        x = self._apply(load)
+        x *= self._scale
+        return x

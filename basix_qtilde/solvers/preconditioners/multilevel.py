@@ -103,7 +103,7 @@ def _configure_coarse(
         scalars, scales = apart
         refinement.diagonalScale(None, scales)
         ksp.setOperators(scalars)
-        algebraic.configure(ksp.getPC(), options, scalars, algebraic.TWO_POINT, _COARSE)
+        algebraic.configure(ksp.getPC(), options, scalars, algebraic.COMPONENTS, _COARSE)
         return
     attach_constants(matrix, coarse, constants)
     options.default(_COARSE, pc_type="gamg", pc_gamg_coarse_eq_limit=500)

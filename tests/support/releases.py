@@ -1,20 +1,16 @@
 """The files of an earlier release, from the repository's history."""
 
-import atexit
-import functools
 import io
-import shutil
 import subprocess
 import tarfile
-import tempfile
 from pathlib import Path
 
-FIRST = "cb5edaa"
+FIRST, SECOND = "cb5edaa", "e333db3"
 
 
 def extract(commit, folder, *paths):
     """Returns whether this checkout has that commit."""
-    root = Path(__file__).resolve().parents[1]
+    root = Path(__file__).resolve().parents[2]
     try:
         archive = subprocess.check_output(["git", "archive", commit, *paths], cwd=root)
     except (OSError, subprocess.CalledProcessError):
@@ -22,13 +18,3 @@ def extract(commit, folder, *paths):
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return True
-
-
-@functools.cache
-def first():
-    """A folder with the first release's package, for as long as this process runs."""
-    folder = tempfile.mkdtemp()
-    atexit.register(shutil.rmtree, folder)
-    if not extract(FIRST, folder, "basix_qtilde"):
-        raise RuntimeError("This section needs the repository's history.")
-    return folder
