@@ -9,11 +9,12 @@ from processes import ROOT, run
 
 # The tests in which the ranks matter most: those of ownership and of errors.
 CORE = (
-    "agrees_with_the_saddle or ranks or its_inverse or each_node or mass_balance or closed_pieces"
+    "(agrees_with_the_saddle or ranks or its_inverse or each_node or mass_balance or closed_pieces"
     " or wells or rough_field or mixed_conditions or failed_call or read_mesh or write or options"
     " or without_mumps or across_seals or moved_mesh or every_problem"
     " or (open_space and (probe or once or flux or energy or faults or forgets))"
-    " or (variational and not upwinding) or (gradients and not hodge)"
+    " or (variational and not upwinding) or (gradients and not hodge))"
+    " and not (test_steering or test_interrupts)"
 )
 # All the others, but for the longest studies.
 REST = (

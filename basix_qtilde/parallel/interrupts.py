@@ -14,6 +14,8 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _pressed = np.zeros(1, bool)
+# For each deferring call under way, the ranks of its last check, who check again at its end.
+_checked: list[MPI.Comm | None] = [None]
 
 
 def _note(*_: object) -> None:
@@ -31,26 +33,32 @@ def deferring(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        if (
-            signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-            or threading.current_thread() is not threading.main_thread()
-        ):
-            return function(*arguments, **keywords)
+        takes_over = (
+            signal.getsignal(signal.SIGINT) is signal.default_int_handler
+            and threading.current_thread() is threading.main_thread()
+        )
+        _checked.append(None)
         try:
-            signal.signal(signal.SIGINT, _note)
-            return function(*arguments, **keywords)
+            if takes_over:
+                signal.signal(signal.SIGINT, _note)
+            result = function(*arguments, **keywords)
+            if (comm := _checked[-1]) is not None:
+                check(comm)
+            return result
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            if _pressed[0]:
-                _pressed[0] = False
-                raise KeyboardInterrupt
+            _checked.pop()
+            if takes_over:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+                if _pressed[0]:
+                    _pressed[0] = False
+                    raise KeyboardInterrupt
 
     return call
 
 
 def check(comm: MPI.Comm) -> None:
     """Raise KeyboardInterrupt on all ranks if any has had Ctrl-C. Collective."""
-    anywhere = _pressed.copy()
+    _checked[-1], anywhere = comm, _pressed.copy()
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, anywhere, MPI.LOR)
     if anywhere[0]:

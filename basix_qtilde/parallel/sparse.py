@@ -77,7 +77,7 @@ def on_arrays(
 
     def function(x: np.ndarray) -> np.ndarray:
         y = np.empty(target.local_size)
-        source.placeArray(np.require(x, float, "CW"))
+        source.placeArray(np.require(x, float, ["C", "W"]))
         target.placeArray(y)
         try:
             apply(source, target)

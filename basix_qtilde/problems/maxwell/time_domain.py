@@ -228,7 +228,7 @@ class MaxwellSolver:
                     self.t = start + done * dt
                     for probe in self._probes:
                         probe._note(self.t, self._state)
-                    if comm.size == 1 or done % _BETWEEN_CHECKS == 0 or done == steps:
+                    if comm.size == 1 or done % _BETWEEN_CHECKS == 1:
                         interrupts.check(comm)
             finally:
                 self._clock.set(self.t)

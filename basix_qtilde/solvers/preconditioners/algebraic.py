@@ -53,7 +53,7 @@ def _tune_gamg(options: Options, prefix: str) -> None:
     options.default(prefix, pc_gamg_threshold=0.05, pc_gamg_aggressive_coarsening=20)
     options.default(prefix, pc_gamg_coarse_eq_limit=200, mg_levels_pc_type="sor")
     if options.chosen(f"{prefix}mg_levels_up_"):
-        options.default(prefix, pc_mg_distinct_smoothup=True)
+        options.default(prefix, pc_mg_distinct_smoothup=True, mg_levels_up_pc_type="sor")
     direct.choose_package(options, f"{prefix}mg_coarse_")
 
 

@@ -33,10 +33,6 @@ def check(a, L, bcs=(), options=None):
     return ours, compare
 
 
-def preconditioner(problem):
-    return problem.solver.getPC().getType()
-
-
 def darcy(mesh, r, K=1.0):
     V, Q = spaces(mesh, mesh.topology.dim, r)
     (u, p), (v, q) = arguments(V, Q)
@@ -69,7 +65,7 @@ def test_a_hodge_laplacian_with_conditions_and_changing_coefficients(n, k, r):
     ]
     L = [ufl.inner(plain.generic_form(x, n, j), each) * dx for j, each in ((k - 1, t), (k, v))]
     problem, compare = check(a, L, [condition(each) for each in (V, Q)[: 1 + (k < n)]])
-    assert preconditioner(problem) == "python" and problem.iterations < 60
+    assert problem.solver.getPC().getName().endswith("multigrid") and problem.iterations < 60
     for weight.value, reaction.value in ((2.1, 3.0), (500.0, 0.0), (1.0, -1.0)):
         compare()
     mesh.geometry.x[:] *= 2
