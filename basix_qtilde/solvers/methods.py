@@ -68,7 +68,7 @@ def _tpfa_multigrid(parts: SolverParts) -> None:
     matrix = network.assemble()
     if operator.r == 1 and operator.inverse.is_diagonal:
         ksp.setOperators(matrix)  # which is S itself
-    algebraic.configure(ksp.getPC(), options, matrix, algebraic.TWO_POINT)
+    algebraic.configure(ksp.getPC(), options, matrix, algebraic.TWO_POINT[operator.domain.n])
 
 
 def _mpfa_multigrid(parts: SolverParts) -> None:
@@ -88,7 +88,7 @@ def _block_icc(parts: SolverParts, with_tpfa: bool = False) -> None:
     factor, coarse, cycle = parts.factors[0], ContinuousPressures(operator, sinks, options), None
     if with_tpfa:
         matrix = TwoPointMatrix(system).assemble()
-        cycle = Cycle(matrix, options, "two_point_", algebraic.TWO_POINT)
+        cycle = Cycle(matrix, options, "two_point_", algebraic.TWO_POINT[operator.domain.n])
 
     def precondition(load: np.ndarray) -> np.ndarray:
         x = coarse(load)
@@ -117,7 +117,8 @@ def _lor_multigrid(parts: SolverParts) -> None:
     if operator.reaction:
         mass += operator.space.cell_diagonals(operator.reaction, operator.rule)
     matrix = SubGrid.of(operator).sheet_matrix(scale * stiffness, scale * mass)
-    algebraic.configure(parts.krylov.ksp.getPC(), parts.krylov.options, matrix, algebraic.TWO_POINT)
+    tuning = algebraic.TWO_POINT[operator.domain.n]
+    algebraic.configure(parts.krylov.ksp.getPC(), parts.krylov.options, matrix, tuning)
 
 
 def _auxiliary_space(parts: SolverParts) -> None:
@@ -147,10 +148,8 @@ def _give_entries(parts: SolverParts) -> None:
     if matrix.getType() == PETSc.Mat.Type.PYTHON:
         entries = parts.system.assembled(parts.shift, keep_zeros=kind != "hypre")
     if kind == "hypre" and operator.space.is_pressure and operator.r == 1:
-        skewed = algebraic.SKEWED[operator.domain.n]
-        algebraic.tune_boomeramg(
-            options, algebraic.TWO_POINT if operator.inverse.is_diagonal else skewed
-        )
+        tunings = algebraic.TWO_POINT if operator.inverse.is_diagonal else algebraic.SKEWED
+        algebraic.tune_boomeramg(options, tunings[operator.domain.n])
     multilevel.attach_constants(entries, operator)
     ksp.setOperators(matrix, entries)
 

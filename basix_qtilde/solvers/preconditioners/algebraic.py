@@ -28,11 +28,13 @@ class Tuning(NamedTuple):
     width: int = 3
 
 
-TWO_POINT = Tuning(0.5, 2)  # seven points, with any weights
-CELLS = Tuning(0.5, 0)  # the same, below a level that has coarsened by r³ already
+# Each is the fastest of a sweep, on the hard problems of the benchmark. Two go by the dimension.
+TWO_POINT = {2: Tuning(0.5, 2), 3: Tuning(0.5, 1)}  # five or seven points, with any weights
+SKEWED = {2: Tuning(0.85, 2, 2), 3: Tuning(0.85, 1, 2)}  # couplings of both signs
+CELLS = Tuning(0.5, 0)  # two-point, below a level that has coarsened already
+VERTICES = Tuning(0.5, 2)  # the stiffness of Q₁
+AUXILIARY = Tuning(0.25, 2)  # the scalar Laplacians of the auxiliary spaces
 COMPONENTS = Tuning(0.25, 0, 4)  # even weights, where an iteration costs several products with S
-# By dimension: couplings of both signs, of which the smaller ones mislead.
-SKEWED = {2: Tuning(0.85, 2, 2), 3: Tuning(0.85, 1, 2)}
 
 
 def tune_boomeramg(options: Options, tuning: Tuning, prefix: str = "") -> None:

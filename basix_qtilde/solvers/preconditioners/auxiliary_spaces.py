@@ -37,7 +37,7 @@ class _VertexFields:
         matrix = vertex_laplacian(
             vertices, stiffness.sizes, mass.sizes if mass else 0 * stiffness.sizes
         )
-        self._cycle = Cycle(matrix, options, prefix, algebraic.TWO_POINT)
+        self._cycle = Cycle(matrix, options, prefix, algebraic.AUXILIARY)
         self._refinement = sparse.ArrayMatrix(grid.refinement()) if grid.r > 1 else None
         self._free = vertices.free
         unsigned = Layout(coarse.halo, SignedIndices.of(coarse.layout.dofs.indices))
@@ -92,7 +92,7 @@ class AuxiliarySpaces:
         prefix: str,
     ) -> None:
         matrix = grid.sheet_matrix(stiffness.diagonals, mass and mass.diagonals)
-        self._sheets = Cycle(matrix, options, prefix, algebraic.TWO_POINT)
+        self._sheets = Cycle(matrix, options, prefix, algebraic.AUXILIARY)
         self._signs = grid.directions[: grid.halo.owned] * grid.free
         irregular = grid.j > 0 and not grid.domain.affine
         self._vertices = (

@@ -61,7 +61,7 @@ class ContinuousPressures:
             sparse.from_triplets(parts, (vertices.halo.size,) * 2), vertices.halo, vertices.halo
         )
         sparse.add_to_diagonal(matrix, self._restrict(sinks), vertices.halo)
-        self._cycle = Cycle(matrix, options, "vertex_", algebraic.TWO_POINT)
+        self._cycle = Cycle(matrix, options, "vertex_", algebraic.VERTICES)
 
     def _restrict(self, load: np.ndarray) -> np.ndarray:
         at_corners = load.reshape(-1, len(self._inclusion)) @ self._inclusion

@@ -33,7 +33,7 @@ def _felt(
     load, corners = layout.zeros(), 2**domain.n
     layout.add(load, slice(None), np.repeat(volumes[:, None] / corners, corners, axis=1))
     cycle = Cycle(
-        vertex_laplacian(vertices, stiffness, reaction), options, "reaction_", algebraic.TWO_POINT
+        vertex_laplacian(vertices, stiffness, reaction), options, "reaction_", algebraic.AUXILIARY
     )
     v = layout.gather(
         layout.halo.extend(np.abs(cycle(layout.halo.reverse(load)[: layout.halo.owned])))

@@ -45,7 +45,7 @@ class TopDegreeSolver:
         diagonal = K.getDiagonal()
         diagonal.array[:] = np.where(diagonal.array > 0, diagonal.array * (1 + _FLOOR), 1)
         K.setDiagonal(diagonal)
-        cycle = Cycle(K.copy(), options, "u_", algebraic.TWO_POINT)
+        cycle = Cycle(K.copy(), options, "u_", algebraic.AUXILIARY)
         self._solver = InnerSolver(
             "cg", "du", sparse.ArrayMatrix(K).times, cycle, cells.halo.owned, progress, comm
         )
