@@ -47,9 +47,17 @@ i64 renumber(i64 count, int32_t *dofs, const int32_t *positions) {
   return 0;
 }
 
+/* The entry that a loop over dofs will soon need */
+INLINE void fetch_entry(i64 count, const int32_t *dofs, i64 i, const double *x) {
+  if (i + 96 < count) __builtin_prefetch(x + (dofs[i + 96] >> 1));
+}
+
 /* x[dofs] += values, with the signs if `signs` is one */
 i64 add(i64 count, const int32_t *dofs, i64 signs, const double *values, double *x) {
-  for (i64 i = 0; i < count; i++) x[dofs[i] >> 1] += (1 - 2 * (dofs[i] & signs)) * values[i];
+  for (i64 i = 0; i < count; i++) {
+    fetch_entry(count, dofs, i, x);
+    x[dofs[i] >> 1] += (1 - 2 * (dofs[i] & signs)) * values[i];
+  }
   return 0;
 }
 
@@ -61,7 +69,10 @@ i64 put(i64 count, const int32_t *dofs, i64 signs, const double *values, double 
 
 /* out = x[dofs], likewise */
 i64 gather(i64 count, const int32_t *dofs, i64 signs, const double *x, double *out) {
-  for (i64 i = 0; i < count; i++) out[i] = (1 - 2 * (dofs[i] & signs)) * x[dofs[i] >> 1];
+  for (i64 i = 0; i < count; i++) {
+    fetch_entry(count, dofs, i, x);
+    out[i] = (1 - 2 * (dofs[i] & signs)) * x[dofs[i] >> 1];
+  }
   return 0;
 }
 

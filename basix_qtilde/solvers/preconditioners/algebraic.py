@@ -11,6 +11,7 @@ from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.options import Options
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
+_IN_CACHE = 400_000  # rows a rank, beyond which HMIS's sequential pass costs more than it saves
 
 
 class Tuning(NamedTuple):
@@ -71,6 +72,8 @@ def configure(
     has_levels = options.chosen(*(prefix + stem for stem in ("mg_", "pc_mg_", "pc_gamg_")))
     options.default(prefix, pc_type="hypre" if HAS_HYPRE and not has_levels else "gamg")
     if options.get(f"{prefix}pc_type") == "hypre":
+        if tuning.paths and matrix.size[0] > _IN_CACHE * options.comm.size:
+            options.default(f"{prefix}pc_hypre_boomeramg_", coarsen_type="PMIS", truncfactor=0.3)
         tune_boomeramg(options, tuning, prefix)
     elif options.get(f"{prefix}pc_type") == "gamg":
         _tune_gamg(options, prefix)
