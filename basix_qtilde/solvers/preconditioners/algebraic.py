@@ -15,23 +15,25 @@ _IN_CACHE = 400_000  # rows a rank, beyond which HMIS's sequential pass costs mo
 
 
 class Tuning(NamedTuple):
-    """How BoomerAMG coarsens one kind of matrix.
+    """How to coarsen one kind of matrix.
 
     Attributes:
         threshold: Of a strong coupling, over the strongest in its row.
         paths: For aggressive coarsening of the first level, the number of strong paths of length
             two that make a strong coupling. Zero for none.
         width: The most entries in a row of an interpolation.
+        gamg_threshold: GAMG's only setting: a strong coupling, over the diagonal.
     """
 
     threshold: float
     paths: int
     width: int = 3
+    gamg_threshold: float = 0.05
 
 
 # Each is the fastest of a sweep, on the hard problems of the benchmark. Two go by the dimension.
 TWO_POINT = {2: Tuning(0.5, 2), 3: Tuning(0.5, 1)}  # five or seven points, with any weights
-SKEWED = {2: Tuning(0.85, 2, 2), 3: Tuning(0.85, 1, 2)}  # couplings of both signs
+SKEWED = {2: Tuning(0.85, 2, 2, 0.15), 3: Tuning(0.85, 1, 2)}  # couplings of both signs
 CELLS = Tuning(0.5, 0)  # two-point, below a level that has coarsened already
 VERTICES = Tuning(0.5, 2)  # the stiffness of Q₁
 AUXILIARY = Tuning(0.25, 2)  # the scalar Laplacians of the auxiliary spaces
@@ -50,10 +52,11 @@ def tune_boomeramg(options: Options, tuning: Tuning, prefix: str = "") -> None:
         options.default(prefix, relax_type_up="backward-l1-Gauss-Seidel")
 
 
-def _tune_gamg(options: Options, prefix: str) -> None:
+def _tune_gamg(options: Options, tuning: Tuning, prefix: str) -> None:
     """Plain aggregates in a W-cycle. Under anisotropy, smoothed ones fill the coarse levels in."""
     options.default(prefix, pc_gamg_agg_nsmooths=0, pc_mg_cycle_type="w", pc_use_amat=False)
-    options.default(prefix, pc_gamg_threshold=0.05, pc_gamg_aggressive_coarsening=20)
+    options.default(prefix, pc_gamg_threshold=tuning.gamg_threshold)
+    options.default(prefix, pc_gamg_aggressive_coarsening=20)  # on every level
     options.default(prefix, pc_gamg_coarse_eq_limit=200, mg_levels_pc_type="sor")
     if options.chosen(f"{prefix}mg_levels_up_"):
         options.default(prefix, pc_mg_distinct_smoothup=True, mg_levels_up_pc_type="sor")
@@ -76,7 +79,7 @@ def configure(
             options.default(f"{prefix}pc_hypre_boomeramg_", coarsen_type="PMIS", truncfactor=0.3)
         tune_boomeramg(options, tuning, prefix)
     elif options.get(f"{prefix}pc_type") == "gamg":
-        _tune_gamg(options, prefix)
+        _tune_gamg(options, tuning, prefix)
 
 
 class Cycle:
