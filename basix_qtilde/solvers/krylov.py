@@ -104,7 +104,8 @@ class Krylov:
             ksp.setType("preonly")  # which lets go of the context
         free_dropped(options.comm)
         pc.setName(name)
-        pc.setOptionsPrefix(ksp.prefix)
+        if is_ours or not pc.prefix:  # the user may have given the KSP another
+            pc.setOptionsPrefix(options.prefix)
         pc.setUseAmat(False)
         pc.setReusePreconditioner(False)
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from basix_qtilde.operators.null_space import HarmonicForms
 from basix_qtilde.parallel.collective import anywhere, largest, warn
@@ -29,6 +30,11 @@ class Solved(NamedTuple):
 
     u: np.ndarray
     sigma: np.ndarray | None = None
+
+
+def _saddle_in(part: PETSc.KSP | PETSc.PC) -> SaddlePointSolver | None:
+    context = part.getPythonContext() if part.getType() == "python" else None
+    return context if isinstance(context, SaddlePointSolver) else None
 
 
 class LinearSolver:
@@ -78,8 +84,6 @@ class LinearSolver:
         is_exact = method.needs_entries and options.get("pc_type") not in ("none", "jacobi")
         self._shift = self.lowest_eigenvalue * (TINY_SHIFT if is_exact else 1)
         self._matrix = shell_matrix(system, operator.halo.owned, operator.comm)
-        if self._harmonic:
-            self.deflate(self._harmonic)
 
         def configure() -> None:
             assemble = options.get("mat_type") not in (None, "matfree", "shell", "python")
@@ -96,6 +100,8 @@ class LinearSolver:
         krylov.progress.patience = patience
         krylov.set_up(method.name, ksp_type, configure)
         self._vectors = self._matrix.createVecs()
+        if self._harmonic:
+            self.deflate(self._harmonic)
 
     def _give_up(self, iterations: int) -> None:
         """Go on to the next method, or renew a preconditioner that an earlier system left."""
@@ -121,6 +127,8 @@ class LinearSolver:
         self._harmonic, deflation = harmonic, np.sqrt(self._shift) * harmonic.loads
         self.system = replace(self.system, shift=0.0, deflation=deflation)
         self._matrix.setPythonContext(self.system)
+        if saddle := _saddle_in(self.ksp.getPC()):
+            saddle.harmonic = harmonic
 
     def renew(self, system: System, lowest_eigenvalue: float = 0.0) -> None:
         """Turn to a system on the same DOFs, and keep the preconditioner while it serves."""
@@ -189,10 +197,9 @@ class LinearSolver:
         ksp, guess, self.guess = self.ksp, self.guess, None
         while True:
             before = self.iterations
-            context = ksp.getPythonContext() if ksp.getType() == "python" else None
             try:
-                if isinstance(context, SaddlePointSolver):
-                    return self._by_passes(context, load, checked, lift)
+                if _saddle_in(ksp):
+                    return self._by_passes(ksp.getPythonContext(), load, checked, lift)
                 progress = self.krylov.progress
                 u, error = refined_solve(ksp, self._vectors, load, checked, progress, guess)
                 self._note_cost(self.iterations - before, guess is None)
@@ -202,14 +209,13 @@ class LinearSolver:
                 is_at_limit = self.krylov.is_limited and ksp.its >= ksp.max_it
                 if is_at_limit or not (self._attempts[1:] or self._is_kept):
                     raise ConvergenceError(f"{failure} {self._difficulty.describe()}") from None
-            del context
             self._give_up(self.iterations - before)
 
     def _by_passes(
         self, saddle: SaddlePointSolver, load: np.ndarray, checked: bool, lift: np.ndarray | float
     ) -> tuple[Solved, float]:
         x, rhs = self._vectors
-        rhs.array_w[:], saddle.harmonic, saddle.lift = load, self._harmonic, lift
+        rhs.array_w[:], saddle.lift = load, lift
         converge(self.ksp, rhs, x)
         if checked and not self.ksp.norm < max(1e-3, 10 * self.ksp.rtol, 10 * self.ksp.atol):
             raise ConvergenceError(

@@ -125,7 +125,8 @@ def _auxiliary_space(parts: SolverParts) -> None:
     """It is the KSP itself, unless the user has chosen a type for that."""
     ksp, options = parts.krylov.ksp, parts.krylov.options
     solver = SaddlePointSolver(parts.system, options, parts.krylov.progress)
-    Shell(solver.precondition, solver.description).precondition(ksp.getPC())
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(solver)
     if not options.chosen("ksp_type"):
         ksp.setPythonContext(solver)
 

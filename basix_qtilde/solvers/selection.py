@@ -23,6 +23,7 @@ _ALIASES = {
 
 _LARGEST_FACTORED = {2: 500_000, 3: 50_000}  # unknowns, whose factors take a few gigabytes
 _BEFORE_FACTORING = 400  # iterations, which cost about as much as those factors
+_NEED_SYMMETRY = ("cg", "cr", "minres", "symmlq", "pipecg", "pipecr", "groppcg", "chebyshev")
 
 
 class Attempt(NamedTuple):
@@ -87,11 +88,13 @@ def plan(operator: Condensed, found: Difficulty, options: Options) -> list[Attem
     if options.chosen("mg_", "pc_mg_", "pc_gamg_", "mat_type"):  # of the first method's levels
         return [first]
     attempts = [Attempt(METHODS[name], patience) for name, worth, patience in rows if worth]
-    if kind := options.get("ksp_type"):  # any Krylov method can stand in for CG
-        attempts = [each for each in attempts if each.method.ksp_type in ("cg", kind)]
-    if kind or options.chosen("ksp_max_it"):
+    if options.get("ksp_type") in _NEED_SYMMETRY:
+        attempts = [each for each in attempts if each.method.ksp_type != "fgmres"]
+    if options.chosen("ksp_max_it"):
         attempts = [each for each in attempts if each.method.name != "direct"]
-    if len(attempts) > 1 and attempts[-1].method.name == "direct":
+    if all(each.method.name == "direct" for each in attempts):
+        attempts.insert(0, first)
+    if attempts[-1].method.name == "direct":
         method, patience = attempts[-2]
         attempts[-2] = Attempt(method, max(patience, _BEFORE_FACTORING))
-    return [*attempts[:-1], Attempt(attempts[-1].method)] if attempts else [first]
+    return [*attempts[:-1], Attempt(attempts[-1].method)]

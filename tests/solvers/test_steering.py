@@ -174,3 +174,36 @@ def test_options_reach_boomeramg_and_the_eigenvalue_solver(shared_path):
         problem = PROBLEMS[kind](mesh, petsc_options={option: 0.0625})
         problem.solve()
         assert "0.0625" in view(problem.solver, shared_path)
+
+
+@pytest.mark.parametrize("pc_type", [None, "jacobi"])
+@pytest.mark.parametrize("kind", ["darcy-1", "forms", "forms-coupled"])
+def test_another_prefix_and_the_database(kind, pc_type):
+    mesh, database = ring(), PETSc.Options("later_")
+    usual, problem = (PROBLEMS[kind](mesh) for _ in range(2))
+    expected, given = answer(usual), {"ksp_type": "gmres", "pc_type": pc_type}
+    given = {name: value for name, value in given.items() if value}
+    problem.solver.setOptionsPrefix("later_")
+    for name, value in given.items():
+        database[name] = value
+    problem.solver.setFromOptions()
+    for name in given:
+        del database[name]
+    assert plain.distance(answer(problem), expected) < 1e-7
+    assert problem.solver.getType() == "gmres"
+    assert problem.solver.getPC().getType() == (pc_type or usual.solver.getPC().getType())
+
+
+@pytest.mark.parametrize(
+    ("kind", "ksp_type", "name"),
+    [
+        ("darcy-skew", "gmres", "block_icc"),
+        ("darcy-skew", "cg", "tpfa_multigrid"),
+        ("saddle", "gmres", "auxiliary_space"),
+    ],
+)
+def test_a_krylov_method_gets_the_first_preconditioner_that_suits_it(kind, ksp_type, name):
+    mesh = ring()
+    problem = PROBLEMS[kind](mesh, petsc_options={"ksp_type": ksp_type})
+    assert plain.distance(answer(problem), answer(PROBLEMS[kind](mesh))) < 1e-7
+    assert (problem.solver.getType(), problem.solver.getPC().getName()) == (ksp_type, name)

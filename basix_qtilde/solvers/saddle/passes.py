@@ -30,7 +30,8 @@ _SIGMA = 1e-2  # the weight of σ's error, which as a derivative of u may be lar
 class SaddlePointSolver(PythonContext):
     """Solves S u = load to a relative error in u and σ, which it estimates from its corrections.
 
-    It is the context of a KSP of type "python", whose residual norm is that estimate.
+    It is the context of a KSP of type "python", whose residual norm is that estimate, and of
+    its PC.
 
     Attributes:
         harmonic: The forms beside which to solve.
@@ -48,7 +49,7 @@ class SaddlePointSolver(PythonContext):
             self._method = HodgeSplitting(self._system, weights, highest, options, progress)
         else:
             self._method = Minres(self._system, weights, options, progress)
-        self.description, self._progress = self._method.description, progress
+        self._progress = progress
         self.harmonic: HarmonicForms | None = None
         self.lift: np.ndarray | float = 0.0
         self.sigma, self._scale, self._error = np.empty(0), system.scale, 1.0
@@ -77,9 +78,15 @@ class SaddlePointSolver(PythonContext):
         x.array_w[:] = u / self._scale
         ksp.norm, ksp.reason = self._error, ksp.ConvergedReason.CONVERGED_RTOL
 
-    def precondition(self, load: np.ndarray) -> np.ndarray:
-        """A whole solve, for another KSP."""
-        return self._refine(load / self._scale, 1e-10, MOST)
+    @guarded
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, x: PETSc.Vec) -> None:
+        """A whole solve, as the preconditioner of another Krylov method."""
+        free = self.harmonic.balanced(load.array_r) if self.harmonic else load.array_r
+        x.array_w[:] = self._refine(free / self._scale, 1e-10, MOST)
+
+    def view(self, owner: PETSc.KSP | PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if isinstance(owner, PETSc.PC) and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII(f"  {self._method.description}\n")
 
     def _refine(self, load: np.ndarray, rtol: float, most: int) -> np.ndarray:
         harmonic, lift = self.harmonic, self.lift
