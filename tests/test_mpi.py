@@ -16,9 +16,14 @@ CORE = (
     " or (variational and not upwinding) or (gradients and not hodge))"
     " and not (test_steering or test_interrupts)"
 )
+# Those of them that compile few forms.
+QUICK = (
+    f"{CORE} and not (gradients or variational or agrees_with_the_saddle or every_problem)"
+    " or (test_steering and darcy-2) or (test_interrupts and (darcy-2 or time_loop))"
+)
 # All the others, but for the longest studies.
 REST = (
-    f"not ({CORE}) and not (order_r_with_a_current or order_r_without or order_r_towards)"
+    f"not ({QUICK}) and not (order_r_with_a_current or order_r_without or order_r_towards)"
     " and not (dealii or order_in_time)"
     " and not (hard_hodge and (everywhere or 2-1 or scales)) and not (hard_darcy and 3-symmetric)"
 )
@@ -27,7 +32,7 @@ REST = (
 @pytest.mark.parametrize(
     ("ranks", "selection"),
     [
-        pytest.param(2, CORE, id="2-core"),
+        pytest.param(2, QUICK, id="2-quick"),
         pytest.param(2, REST, id="2-rest", marks=pytest.mark.slow),
         pytest.param(3, CORE, id="3-core", marks=pytest.mark.slow),
     ],

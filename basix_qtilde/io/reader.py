@@ -4,6 +4,7 @@ import os
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -137,7 +138,10 @@ def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode
     assert local is not None
 
     n = local.points.shape[1]
-    partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)  # type: ignore[call-arg]
+    # ParMETIS, the default where there is one, hangs on a mesh in which no two cells share a facet.
+    graph: Any = dolfinx.graph
+    divide = graph.partitioner_scotch() if dolfinx.has_ptscotch else graph.partitioner()
+    partitioner = dolfinx.mesh.create_cell_partitioner(divide, ghost_mode, 2)
     mesh = dolfinx.mesh.create_mesh(
         comm,
         local.cells,

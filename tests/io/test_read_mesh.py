@@ -42,6 +42,15 @@ def test_tags_reach_their_ranks_even_with_more_ranks_than_cells(shared_path, gho
 
 
 @pytest.mark.parallel
+def test_a_single_cell_on_any_ranks(shared_path):
+    if MPI.COMM_WORLD.rank == 0:
+        corners = [[0.0, 0, 0], [2, 0, 0], [2, 3, 0], [0, 3, 0]]
+        meshio.write_points_cells(shared_path / "one.vtu", corners, {"quad": [[0, 1, 2, 3]]})
+    mesh = read_mesh(shared_path / "one.vtu", MPI.COMM_WORLD).mesh
+    assert mesh.topology.index_map(2).size_global == 1
+
+
+@pytest.mark.parallel
 def test_errors_and_warnings_are_raised_on_every_rank(shared_path):
     if MPI.COMM_WORLD.rank == 0:
         saved(shared_path, "cut.msh", MSH22[:-30])

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import graph
+from dolfinx import graph, has_ptscotch
 from dolfinx import mesh as dmesh
 
 
@@ -31,6 +31,12 @@ def rough(cells, size=0.2, seed=1):
         return x + inner * size / cells * np.random.default_rng(seed).uniform(-1, 1, x.shape)
 
     return move
+
+
+def scotch(ghost_mode=dmesh.GhostMode.none):
+    """A partitioner that, unlike ParMETIS, takes a mesh of one cell."""
+    divide = graph.partitioner_scotch() if has_ptscotch else graph.partitioner()
+    return dmesh.create_cell_partitioner(divide, ghost_mode, 2)
 
 
 def scrambled_mesh(
@@ -79,7 +85,7 @@ def scrambled_mesh(
         count = len(topologies[0]) // 2**n
         return graph.adjacencylist(np.full((count, 1), parts - 1, np.int32))._cpp_object
 
-    partitioner = last_rank if one_rank else dmesh.create_cell_partitioner(ghost_mode, 2)
+    partitioner = last_rank if one_rank else scotch(ghost_mode)
     return dmesh.create_mesh(comm, topology, ufl.Mesh(element), x, partitioner)
 
 
