@@ -17,6 +17,7 @@ from dolfinx.mesh import GhostMode
 
 from basix_qtilde.io.checked_mesh import CheckedMesh, checked_mesh
 from basix_qtilde.io.contents import Contents
+from basix_qtilde.io.entities import facets_and_counts
 from basix_qtilde.io.errors import DamagedError, UnusableMeshError, summary
 from basix_qtilde.io.formats.abaqus.deck import read_inp
 from basix_qtilde.io.formats.exodus import read_exodus
@@ -125,6 +126,11 @@ def _contents(path: Path, tag_array: str | None) -> Contents:
     )
 
 
+def _share_no_facet(cells: np.ndarray, n: int) -> bool:
+    """Most meshes show one in their first cells."""
+    return all(facets_and_counts(some, n)[1].max() == 1 for some in (cells[:1000], cells))
+
+
 def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode) -> MeshData:
     # The other ranks contribute arrays of the same widths, with no rows.
     empty = whole and CheckedMesh(
@@ -138,10 +144,11 @@ def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode
     assert local is not None
 
     n = local.points.shape[1]
-    # ParMETIS, the default where there is one, hangs on a mesh in which no two cells share a facet.
+    # ParMETIS, the default where there is one, hangs if no two cells share a facet.
     graph: Any = dolfinx.graph
-    divide = graph.partitioner_scotch() if dolfinx.has_ptscotch else graph.partitioner()
-    partitioner = dolfinx.mesh.create_cell_partitioner(divide, ghost_mode, 2)
+    is_apart = comm.bcast(comm.size > 1 and whole is not None and _share_no_facet(whole.cells, n))
+    divide = graph.partitioner_scotch if is_apart and dolfinx.has_ptscotch else graph.partitioner
+    partitioner = dolfinx.mesh.create_cell_partitioner(divide(), ghost_mode, 2)
     mesh = dolfinx.mesh.create_mesh(
         comm,
         local.cells,

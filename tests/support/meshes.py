@@ -33,10 +33,10 @@ def rough(cells, size=0.2, seed=1):
     return move
 
 
-def scotch(ghost_mode=dmesh.GhostMode.none):
-    """A partitioner that, unlike ParMETIS, takes a mesh of one cell."""
-    divide = graph.partitioner_scotch() if has_ptscotch else graph.partitioner()
-    return dmesh.create_cell_partitioner(divide, ghost_mode, 2)
+def partitioner_for(count, ghost_mode):
+    """ParMETIS, the usual default, fails on one cell. SCOTCH may not repeat its partition."""
+    divide = graph.partitioner_scotch if count == 1 and has_ptscotch else graph.partitioner
+    return dmesh.create_cell_partitioner(divide(), ghost_mode, 2)
 
 
 def scrambled_mesh(
@@ -85,7 +85,7 @@ def scrambled_mesh(
         count = len(topologies[0]) // 2**n
         return graph.adjacencylist(np.full((count, 1), parts - 1, np.int32))._cpp_object
 
-    partitioner = last_rank if one_rank else scotch(ghost_mode)
+    partitioner = last_rank if one_rank else partitioner_for(len(origins), ghost_mode)
     return dmesh.create_mesh(comm, topology, ufl.Mesh(element), x, partitioner)
 
 
