@@ -1,6 +1,6 @@
 """A KSP's solve, with iterative refinement where it tests nothing or its result fails a check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -43,6 +43,7 @@ def refined_solve(
     checked: bool,
     progress: Progress,
     guess: np.ndarray | None = None,
+    fields: Sequence[slice] = (),
 ) -> tuple[np.ndarray, float]:
     """The solution, and the relative size of the last correction; zero if none was needed.
 
@@ -50,6 +51,7 @@ def refined_solve(
         vectors: Two to work in.
         checked: Whether to check the true residual of a KSP that claims to have converged.
         guess: A solution of a like problem. The best multiple of it is the starting point.
+        fields: Parts of the vectors, each with a diagonal near one, that are checked alone too.
     """
     (x, rhs), matrix, comm = vectors, ksp.getOperators()[0], ksp.comm.tompi4py()
     untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
@@ -80,7 +82,11 @@ def refined_solve(
             matrix.mult(x, rhs)
         residual = load - rhs.array_r
         # This norm differs from the preconditioned one, so it gets a wide margin.
-        if not untested and norm(residual) <= 1e3 * ksp.rtol * norm(load):
+        is_met = not untested and norm(residual) <= 1e3 * ksp.rtol * norm(load)
+        if is_met and all(
+            norm(residual[part]) <= 10 * ksp.rtol * max(norm(load[part]), norm(u[part]))
+            for part in fields
+        ):
             return u, 0.0
     raise ConvergenceError(
         f"The linear solver did not converge: ksp_type {ksp.getType()} with pc_type "

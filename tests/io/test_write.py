@@ -30,7 +30,7 @@ VTK_HEXAHEDRON = (
 
 def box(n, cells=2, comm=MPI.COMM_SELF, **options):
     ghost_mode = options.get("ghost_mode", dolfinx.mesh.GhostMode.shared_facet)
-    options["partitioner"] = meshes.partitioner_for(cells, ghost_mode)
+    options["partitioner"] = meshes.partitioner_for(cells > 1, ghost_mode)
     if n == 2:
         return dolfinx.mesh.create_unit_square(comm, cells, 1, CellType.quadrilateral, **options)
     return dolfinx.mesh.create_unit_cube(comm, cells, 1, 1, CellType.hexahedron, **options)

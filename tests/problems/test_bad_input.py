@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
-from meshes import scrambled_mesh, tag_sides
+from meshes import partitioner_for, scrambled_mesh, tag_sides
 
 pytestmark = pytest.mark.parallel
 
@@ -40,7 +40,11 @@ def surface():
     x = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 1], [1, 1, 1]])
     cells = np.arange(4).reshape(1, 4)
     return dmesh.create_mesh(
-        COMM, cells[: COMM.rank == 0], ufl.Mesh(element), x[: 4 * (COMM.rank == 0)]
+        COMM,
+        cells[: COMM.rank == 0],
+        ufl.Mesh(element),
+        x[: 4 * (COMM.rank == 0)],
+        partitioner_for(False, dmesh.GhostMode.none),
     )
 
 

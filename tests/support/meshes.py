@@ -33,9 +33,11 @@ def rough(cells, size=0.2, seed=1):
     return move
 
 
-def partitioner_for(count, ghost_mode):
-    """ParMETIS, the usual default, fails on one cell. SCOTCH may not repeat its partition."""
-    divide = graph.partitioner_scotch if count == 1 and has_ptscotch else graph.partitioner
+def partitioner_for(has_inner_facets, ghost_mode):
+    """ParMETIS, the usual default, needs inner facets. SCOTCH may not repeat its partition."""
+    divide = (
+        graph.partitioner_scotch if has_ptscotch and not has_inner_facets else graph.partitioner
+    )
     return dmesh.create_cell_partitioner(divide(), ghost_mode, 2)
 
 
@@ -85,7 +87,9 @@ def scrambled_mesh(
         count = len(topologies[0]) // 2**n
         return graph.adjacencylist(np.full((count, 1), parts - 1, np.int32))._cpp_object
 
-    partitioner = last_rank if one_rank else partitioner_for(len(origins), ghost_mode)
+    places = {*map(tuple, origins)}
+    joined = any(tuple(cell + step) in places for cell in origins for step in np.eye(n, dtype=int))
+    partitioner = last_rank if one_rank else partitioner_for(joined, ghost_mode)
     return dmesh.create_mesh(comm, topology, ufl.Mesh(element), x, partitioner)
 
 

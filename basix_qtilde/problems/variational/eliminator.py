@@ -248,12 +248,15 @@ class Eliminator:
 
     def _iterate(self, load: np.ndarray) -> tuple[np.ndarray, int]:
         ksp, progress = self.ksp, self._krylov.progress
-        before = progress.iterations
+        before, ends = progress.iterations, self._schur.ends
+        fields = [slice(*pair) for pair in itertools.pairwise(ends) if len(ends) > 2]
         if (size := largest(self._options.comm, load)) == 0:
             return load, 0
         with self._krylov.solving():
             try:
-                x, error = refined_solve(ksp, self._vectors, load / size, True, progress)
+                x, error = refined_solve(
+                    ksp, self._vectors, load / size, True, progress, None, fields
+                )
             except ConvergenceError as failure:
                 raise ConvergenceError(f"{failure} The system may also be singular.") from None
         if error > max(100 * ksp.rtol, 1e-11):
