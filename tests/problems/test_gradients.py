@@ -73,7 +73,8 @@ def check_taylor(problem, functional_of, controls, **arguments):
             controls.index(control)
         )
         remainders = np.abs(changes - slope * np.array(STEPS))
-        assert remainders[[0, 3]].max() > 3.6 * remainders[[1, 2]].max()  # 2 for a wrong slope
+        if remainders.max() > 100 * np.spacing(abs(value)):  # rounding errors have no rate
+            assert remainders[[0, 3]].max() > 3.6 * remainders[[1, 2]].max()  # 2 for a wrong slope
 
 
 def misfit(first, second, *others):
