@@ -40,7 +40,8 @@ class Krylov:
         self.for_users_pc = for_users_pc
         self.ksp = ksp = PETSc.KSP().create(options.comm)
         ksp.setOptionsPrefix(options.prefix)
-        ksp.setTolerances(rtol=rtol, max_it=MOST)
+        # Under a contrast of 1e100, a preconditioned residual starts at PETSc's default atol.
+        ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MOST)
         self.progress.watch(ksp)
         # No user chooses these two, so any type that one sets will show as a change.
         ksp.setType("python")

@@ -8,7 +8,7 @@ import ufl
 
 import basix_qtilde as qt
 import plain_ufl as plain
-from basix_qtilde.solvers import methods, progress
+from basix_qtilde.solvers import difficulty, methods, progress
 from benchmarks import families
 from meshes import rough, scrambled_mesh
 from systems import view
@@ -67,6 +67,7 @@ def test_the_first_iterations_change_the_method_and_all_are_counted(
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(progress, "_BETWEEN_LINES", 0)
     monkeypatch.setenv("BASIX_QTILDE_PROGRESS", "1")
+    monkeypatch.setattr(difficulty, "_SHARE", 0.9)  # for any sample, on any ranks
     mesh = scrambled_mesh(2, 64)
     strong = np.array([[587.0, 492], [492, 414]])[..., None]
 
