@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, graph, has_ptscotch
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
@@ -25,7 +25,11 @@ LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
 def square(comm=COMM, cells=4):
-    return dmesh.create_unit_square(comm, cells, cells, dmesh.CellType.quadrilateral)
+    """Not under ParMETIS, with which DOLFINx itself loses a communicator for each mesh."""
+    divide = graph.partitioner_scotch() if has_ptscotch else graph.partitioner()
+    partitioner = dmesh.create_cell_partitioner(divide, dmesh.GhostMode.shared_facet, 2)
+    shape = dmesh.CellType.quadrilateral
+    return dmesh.create_unit_square(comm, cells, cells, shape, partitioner=partitioner)
 
 
 def spare_communicators():
