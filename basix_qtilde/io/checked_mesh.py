@@ -26,12 +26,14 @@ class CheckedMesh:
         cells: Shape (cells, (degree + 1)^n), in Basix's order.
         tags: For each dimension that has tags, the vertices of the entities and their values.
         names: The (dimension, tag) of each named group.
+        has_inner_facet: Whether any two cells share a facet.
     """
 
     points: NDArray[np.float64]
     cells: Indices
     tags: dict[int, tuple[Indices, NDArray[np.int32]]]
     names: dict[str, tuple[int, int]]
+    has_inner_facet: bool
 
 
 def checked_mesh(contents: Contents, merge_points: bool | None) -> CheckedMesh:
@@ -78,6 +80,7 @@ def checked_mesh(contents: Contents, merge_points: bool | None) -> CheckedMesh:
             for dim, (vertices, values) in tags.items()
         },
         names,
+        len(boundary) < 2 * n * len(cells),
     )
 
 

@@ -17,7 +17,6 @@ from dolfinx.mesh import GhostMode
 
 from basix_qtilde.io.checked_mesh import CheckedMesh, checked_mesh
 from basix_qtilde.io.contents import Contents
-from basix_qtilde.io.entities import facets_and_counts
 from basix_qtilde.io.errors import DamagedError, UnusableMeshError, summary
 from basix_qtilde.io.formats.abaqus.deck import read_inp
 from basix_qtilde.io.formats.exodus import read_exodus
@@ -126,9 +125,18 @@ def _contents(path: Path, tag_array: str | None) -> Contents:
     )
 
 
-def _share_no_facet(cells: np.ndarray, n: int) -> bool:
-    """Most meshes show one in their first cells."""
-    return all(facets_and_counts(some, n)[1].max() == 1 for some in (cells[:1000], cells))
+def _graph_partitioner(mesh: CheckedMesh) -> Any:
+    """DOLFINx's default, unless that may be ParMETIS and hang for want of an edge."""
+    graph: Any = dolfinx.graph
+    if mesh.has_inner_facet:
+        return graph.partitioner()
+
+    def deal_out(comm: MPI.Comm, parts: int, cells: Any, _: bool) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(
+            np.arange(cells.num_nodes, dtype=np.int32) % parts
+        )
+
+    return deal_out
 
 
 def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode) -> MeshData:
@@ -138,17 +146,14 @@ def _distribute(whole: CheckedMesh | None, comm: MPI.Comm, ghost_mode: GhostMode
         whole.cells[:0],
         {dim: (vertices[:0], values[:0]) for dim, (vertices, values) in whole.tags.items()},
         whole.names,
+        whole.has_inner_facet,
     )
     empty = comm.bcast(empty)
     local = whole or empty
     assert local is not None
 
     n = local.points.shape[1]
-    # ParMETIS, the default where there is one, hangs if no two cells share a facet.
-    graph: Any = dolfinx.graph
-    is_apart = comm.bcast(comm.size > 1 and whole is not None and _share_no_facet(whole.cells, n))
-    divide = graph.partitioner_scotch if is_apart and dolfinx.has_ptscotch else graph.partitioner
-    partitioner = dolfinx.mesh.create_cell_partitioner(divide(), ghost_mode, 2)
+    partitioner = dolfinx.mesh.create_cell_partitioner(_graph_partitioner(local), ghost_mode, 2)
     mesh = dolfinx.mesh.create_mesh(
         comm,
         local.cells,

@@ -12,8 +12,9 @@ from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.callbacks import calling_back
 from basix_qtilde.solvers.convergence import ConvergenceError, PetscConvergenceError
 from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.preconditioners.algebraic import HAS_HYPRE
 from basix_qtilde.solvers.progress import Progress
-from basix_qtilde.solvers.shell import Shell
+from basix_qtilde.solvers.shell import Shell, context_of
 
 MOST = 2000  # iterations
 USERS_PC = "from_the_options"  # the name of a PC that the user has chosen
@@ -21,8 +22,7 @@ USERS_PC = "from_the_options"  # the name of a PC that the user has chosen
 
 def _kind(part: PETSc.KSP | PETSc.PC) -> tuple[int, str, int]:
     """What changes when a user replaces it, or gives it another type."""
-    context = part.getPythonContext() if part.getType() == "python" else None
-    return part.handle, part.getType(), id(context)
+    return part.handle, part.getType(), id(context_of(part))
 
 
 class Krylov:
@@ -53,7 +53,7 @@ class Krylov:
     def read_options(self) -> None:
         """Apply them. Once that is done, a tolerance that is set on the KSP takes precedence."""
         ksp, options, tolerances = self.ksp, self.options, self.ksp.getTolerances()
-        if options.get("pc_type") == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
+        if options.get("pc_type") == "hypre" and not HAS_HYPRE:
             raise ValueError(
                 "This PETSc has no hypre. Leave pc_type out, or use gamg, or install the DOLFINx "
                 "of conda-forge, which has it."
@@ -64,6 +64,7 @@ class Krylov:
             ksp.setTolerances(*tolerances)
         else:  # with ksp_type preonly PETSc skips the tolerance, which our refinement needs
             ksp.rtol = float(options.use("ksp_rtol") or ksp.rtol)
+        options.withdraw("ksp_monitor")  # it stays on the KSP, until the user cancels it
         self._has_read, self._kinds = True, (_kind(ksp), _kind(ksp.getPC()))
 
     def needs_set_up(self) -> bool:

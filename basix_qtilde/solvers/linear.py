@@ -19,7 +19,7 @@ from basix_qtilde.solvers.preconditioners.incomplete_factor import IncompleteFac
 from basix_qtilde.solvers.refinement import refined_solve, tolerance
 from basix_qtilde.solvers.saddle.passes import SaddlePointSolver
 from basix_qtilde.solvers.selection import Attempt
-from basix_qtilde.solvers.shell import shell_matrix
+from basix_qtilde.solvers.shell import context_of, shell_matrix
 from basix_qtilde.solvers.system import System
 
 TINY_SHIFT = 1e-5  # of the lowest eigenvalue: regular, yet nearly exact
@@ -33,7 +33,7 @@ class Solved(NamedTuple):
 
 
 def _saddle_in(part: PETSc.KSP | PETSc.PC) -> SaddlePointSolver | None:
-    context = part.getPythonContext() if part.getType() == "python" else None
+    context = context_of(part)
     return context if isinstance(context, SaddlePointSolver) else None
 
 

@@ -36,9 +36,9 @@ class Attempt(NamedTuple):
 def _table(operator: Condensed, found: Difficulty) -> list[tuple[str, bool, float]]:
     """Each method, whether it is worth trying where it applies, and its patience."""
     k, is_small = operator.k, _is_small(operator)
-    has_block_icc = operator.r == 1 or METHODS["block_icc"].applies(operator)
+    has_remedy = operator.r == 1 or METHODS["block_icc"].applies(operator)
     # Two-point iterations grow with the root of the skew. From 30 on, the next method is faster.
-    is_aligned = found.skew < 30 or not has_block_icc
+    is_aligned = found.skew < 30 or not has_remedy
     # A point smoother fails on cells beyond 10 : 1, and on the weaker half of the Laplacian.
     is_even = found.stretch <= 100 and (k == 0 or found.imbalance <= 30)
     is_even |= not operator.laplacian.symmetric  # which no other method takes

@@ -38,6 +38,11 @@ class Shell(PythonContext):
         return shell_matrix(self, halo.owned, halo.comm)
 
 
+def context_of(part: PETSc.KSP | PETSc.PC) -> object:
+    """Its Python context, or None if it has another type."""
+    return part.getPythonContext() if part.getType() == "python" else None
+
+
 def shell_matrix(context: object, owned: int, comm: MPI.Comm) -> PETSc.Mat:
     size = (owned, None)
     matrix = PETSc.Mat().createPython((size, size), context, comm=comm)
