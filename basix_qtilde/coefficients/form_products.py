@@ -22,7 +22,8 @@ from basix_qtilde.kernels.metric import Metric, pull_back
 def current_value(value: Expr) -> float:
     """Of a scalar that `is_uniform`."""
     numbers = {
-        each: ufl.as_tensor(each.value.tolist()) for each in extract_type(value, fem.Constant)
+        each: (ufl.as_tensor if each.ufl_shape else ufl.as_ufl)(each.value.tolist())
+        for each in extract_type(value, fem.Constant)
     }
     return float(ufl.replace(value, numbers) if numbers else value)
 

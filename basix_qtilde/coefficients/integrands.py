@@ -4,21 +4,26 @@ In that state a term no longer shows how it was spelt.
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
-from dolfinx.mesh import MeshTags
+from dolfinx import fem
+from dolfinx.fem.forms import get_integration_domains
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_indices
+from ufl.algorithms import estimate_total_polynomial_degree, expand_indices, extract_elements
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.core.expr import Expr
 
 from basix_qtilde.domain.mesh import Domain
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.parallel.collective import anywhere
 
 
 class Operand(NamedTuple):
@@ -46,11 +51,10 @@ class Integrand:
     """What one integral adds to one block.
 
     Attributes:
-        metadata: The integral's, with the degree that FFCx would choose for the whole form.
+        integral: With the rule and the tags that DOLFINx gives it in the whole form.
     """
 
     integral: ufl.Integral
-    metadata: dict
     terms: Terms
 
     @property
@@ -60,10 +64,10 @@ class Integrand:
     @property
     def rule(self) -> tuple[str, int] | None:
         """("gauss" or "lobatto", points a direction), or None for any other rule."""
-        scheme, degree = (
-            self.metadata.get("quadrature_rule", "default"),
-            self.metadata["quadrature_degree"],
-        )
+        metadata = self.integral.metadata()
+        scheme, degree = metadata.get("quadrature_rule", "default"), metadata["quadrature_degree"]
+        if scheme == "custom":
+            return _tensor_rule(metadata["quadrature_points"], metadata["quadrature_weights"])
         rules = {
             "default": ("gauss", degree // 2 + 1),
             "GLL": ("lobatto", degree // 2 + 2),
@@ -78,48 +82,93 @@ class Integrand:
     def entities(self, domain: Domain) -> np.ndarray | None:
         """A mask of its owned cells, or of their boundary facets; None for all the cells."""
         tags, data = self.integral.subdomain_id(), self.integral.subdomain_data()
-        if tags in ("everywhere", "otherwise"):
+        if tags == "everywhere":
             return None if self.kind == "cell" else domain.exterior
-        tags = tags if isinstance(tags, tuple) else (tags,)
-        mask = np.zeros(domain.count if self.kind == "cell" else domain.exterior.shape, bool)
-        if isinstance(data, MeshTags):
-            marked = data.indices[np.isin(data.values, tags)]
-            mask.flat = np.isin(domain.numbering.entities(domain.n - (self.kind != "cell")), marked)
-        for tag, entities in data if isinstance(data, list | tuple) else ():
-            rows = np.reshape(entities, (-1, mask.ndim))
-            mask[*rows[rows[:, 0] < domain.count].T] |= tag in tags
-        return mask if self.kind == "cell" else mask & domain.exterior
+        possible = np.ones(domain.count, bool) if self.kind == "cell" else domain.exterior
+        mask, listed = np.zeros_like(possible), 0
+        for tag, entities in get_integration_domains(fem.IntegralType[self.kind], data, tags):
+            if tag in tags:
+                rows = np.reshape(entities, (-1, mask.ndim)).astype(int)
+                mask[*rows[rows[:, 0] < domain.count].T] = True
+                listed += len(rows)
+        if anywhere(domain.comm, np.count_nonzero(mask & possible) != listed):
+            raise ValueError(
+                "A measure lists a ghost cell, an inner facet, or one entity twice. Give it "
+                "MeshTags as its subdomain_data."
+            )
+        return mask if self.kind != "cell" or anywhere(domain.comm, ~mask) else None
 
     def form(self, test: Expr, trial: Expr) -> ufl.Form:
         """Put together again, on the arguments of the block's own fields."""
         products = (value * u.of(trial) * v.of(test) for (v, u), value in self.terms.items())
-        return ufl.Form(
-            [self.integral.reconstruct(integrand=sum(products), metadata=self.metadata)]
-        )
+        return ufl.Form([self.integral.reconstruct(integrand=sum(products))])
+
+
+def _tensor_rule(points: np.ndarray, weights: np.ndarray) -> tuple[str, int] | None:
+    """Which rule these are, in any order."""
+    n, count = points.shape[1], round(len(points) ** (1 / points.shape[1]))
+    order, rules = reference.grid_order(points), {"gauss": line.gauss(count)}
+    if count > 1:
+        rules["lobatto"] = line.lobatto(count - 1)
+    for family, (x, w) in rules.items():
+        ours = np.column_stack([reference.grid([x] * n), reference.kron([w] * n)])
+        given = np.column_stack([points, weights])[order]
+        if ours.shape == given.shape and np.allclose(ours, given, rtol=0, atol=1e-13):
+            return family, count
+    return None
+
+
+def _integrals(form: ufl.Form) -> Iterator[ufl.Integral]:
+    """Those that FFCx makes of the form, each with its rule and its tags spelt out."""
+    lowered = apply_derivatives(apply_algebra_lowering(form))
+    for integral in group_form_integrals(lowered, form.ufl_domains(), False).integrals():
+        metadata = dict(integral.metadata())
+        if metadata.get("quadrature_degree", -1) < 0:
+            metadata["quadrature_degree"] = (
+                estimate_total_polynomial_degree(integral.integrand())
+                + compute_integrand_scaling_factor(integral)[1]
+            )
+        for element in extract_elements(integral):  # a quadrature element overrules the measure
+            if element.has_custom_quadrature:
+                points, weights = element.custom_quadrature()
+                metadata |= {"quadrature_points": points, "quadrature_weights": weights}
+                metadata["quadrature_rule"] = "custom"
+        # The tags of any integral serve all others of its type.
+        given = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]
+        data = next((each for each in given if each is not None), None)
+        tags = tuple(tag for tag in integral.subdomain_id() if tag != "otherwise")
+        for where in [tags] * bool(tags) + ["everywhere"] * (tags != integral.subdomain_id()):
+            yield integral.reconstruct(subdomain_id=where, metadata=metadata, subdomain_data=data)
+
+
+def with_one_set_of_tags(form: ufl.Form) -> ufl.Form:
+    """The same form, retagged if DOLFINx would refuse it for having several sets of tags."""
+    integrals = []
+    for kind in dict.fromkeys(each.integral_type() for each in form.integrals()):
+        own = form.integrals_by_type(kind)
+        given = [each.subdomain_data() for each in own if each.subdomain_data() is not None]
+        if all(each is own[0].subdomain_data() for each in given):
+            integrals += own
+            continue
+        domains: list[tuple[int, np.ndarray]] = []
+        for each in own:
+            tags, first = each.subdomain_id(), len(domains)
+            if tags != "everywhere":
+                tags = tags if isinstance(tags, tuple) else (tags,)
+                data = given[0] if each.subdomain_data() is None else each.subdomain_data()
+                found = dict(get_integration_domains(fem.IntegralType[kind], data, list(tags)))
+                domains += enumerate((found.get(t, np.empty(0, np.int32)) for t in tags), first)
+                tags = tuple(range(first, len(domains)))
+            integrals.append(each.reconstruct(subdomain_id=tags, subdomain_data=domains))
+    is_same = {*map(id, integrals)} == {*map(id, form.integrals())}
+    return form if is_same else ufl.Form(integrals)
 
 
 def split_form(form: ufl.Form, field_of: FieldOf) -> dict[tuple[int, int], list[Integrand]]:
     """The integrands of each block, by test and trial field."""
-    integrals = apply_derivatives(apply_algebra_lowering(form)).integrals()
-
-    def group(integral: ufl.Integral) -> str:  # FFCx integrates each of these with one rule
-        return repr(
-            (integral.integral_type(), integral.subdomain_id(), sorted(integral.metadata().items()))
-        )
-
-    degrees: dict[str, int] = {}
-    for integral in integrals:
-        degree = (
-            estimate_total_polynomial_degree(integral.integrand())
-            + compute_integrand_scaling_factor(integral)[1]
-        )
-        degrees[group(integral)] = max(degrees.get(group(integral), 0), degree)
     blocks: dict[tuple[int, int], list[Integrand]] = {}
-    for integral in integrals:
-        metadata = dict(integral.metadata())
+    for integral in _integrals(with_one_set_of_tags(form)):
         by_block: dict[tuple[int, int], Terms] = {}
-        if metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = degrees[group(integral)]
         for operands, value in _factorise(
             expand_indices(integral.integrand()), field_of, {}
         ).items():
@@ -128,7 +177,7 @@ def split_form(form: ufl.Form, field_of: FieldOf) -> dict[tuple[int, int], list[
             test, trial = (operand for _, operand in operands)
             by_block.setdefault((test.field, trial.field), {})[test, trial] = value
         for block, terms in by_block.items():
-            blocks.setdefault(block, []).append(Integrand(integral, metadata, terms))
+            blocks.setdefault(block, []).append(Integrand(integral, terms))
     return blocks
 
 

@@ -23,7 +23,7 @@ from basix_qtilde.coefficients.values import (
 )
 from basix_qtilde.domain.maps import Side
 from basix_qtilde.domain.mesh import Grid
-from basix_qtilde.kernels import build, vector_math
+from basix_qtilde.kernels import build, reference, vector_math
 from basix_qtilde.parallel.collective import anywhere
 
 # From cells, and which of the prepared grids, to values of shape (cells, points or 1, *shape).
@@ -73,6 +73,27 @@ def compile_expression(
     return expression
 
 
+def _as_stored(value: Expr, name: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
+    """The points in the order of the value's quadrature elements, and where each of them went.
+
+    FFCx would hand out such an element's values in their stored order, at whatever points.
+    """
+    order: np.ndarray | slice = slice(None)
+    for function in sorted(extract_type(value, fem.Function), key=lambda each: each.count()):
+        if not function.ufl_element().has_custom_quadrature:
+            continue
+        stored = function.ufl_element().custom_quadrature()[0]
+        if isinstance(order, slice) and stored.shape == points.shape:
+            order = reference.grid_order(stored)[np.argsort(reference.grid_order(points))]
+            points = points[np.argsort(order)]
+        if stored.shape != points.shape or not np.allclose(stored, points, rtol=0, atol=1e-13):
+            raise ValueError(
+                f"{name} holds the Function '{function.name}', whose quadrature element has no "
+                "values at the points where it is needed. Project it into a DG space."
+            )
+    return points, order
+
+
 def _compile(
     value: Expr, name: str, grids: Sequence[Grid], sides: Sequence[Side] | None
 ) -> Sampler:
@@ -86,6 +107,7 @@ def _compile(
         value = ufl.replace(value, {ufl.FacetNormal(mesh): normal / ufl.sqrt(normal**2)})
     points = np.concatenate([grid.points for grid in grids])
     ends = np.cumsum([0, *(len(grid.points) for grid in grids)])
+    points, order = _as_stored(value, name, points)
     expression = compile_expression(value, points, mesh)
     shape = (-1,) if extract_type(value, ufl.Argument) else value.ufl_shape
 
@@ -94,7 +116,8 @@ def _compile(
             side = sides[grid]
             reference_normal.value[:] = side.outward * np.eye(n)[side.axis]
         values = expression.eval(mesh, cells.astype(np.int32))
-        return values.reshape(len(cells), len(points), *shape)[:, ends[grid] : ends[grid + 1]]
+        values = values.reshape(len(cells), len(points), *shape)[:, order]
+        return values[:, ends[grid] : ends[grid + 1]]
 
     return sample
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
+from basix_qtilde.domain.wrapped import unwrapped
 from basix_qtilde.parallel.collective import anywhere
 
 
@@ -26,19 +27,37 @@ def entries_of(holder: fem.Constant | fem.Function) -> np.ndarray:
 
 
 class Watch:
-    """Counts as changed until `note` is first called."""
+    """Counts as changed until `note` is first called.
 
-    def __init__(self, comm: MPI.Comm, expressions: Iterable[Expr]) -> None:
-        self._comm, self._holders = comm, holders(expressions)
+    Args:
+        arrays: More values to watch, as views.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, expressions: Iterable[Expr], arrays: Iterable[np.ndarray] = ()
+    ) -> None:
+        self._comm, self._arrays = comm, [*map(entries_of, holders(expressions)), *arrays]
         self._seen: list[np.ndarray] | None = None
+
+    @classmethod
+    def of_forms(cls, comm: MPI.Comm, forms: Iterable[fem.Form]) -> "Watch":
+        """On all that DOLFINx reads when it assembles these, the meshes' coordinates included."""
+        arrays = []
+        for form in map(unwrapped, forms):
+            spaces = [*form.function_spaces, *(each.function_space for each in form.coefficients)]
+            meshes = dict.fromkeys([form.mesh, *(V.mesh for V in spaces)])
+            arrays += [mesh.geometry.x for mesh in meshes]
+            arrays += [each.x.array for each in form.coefficients]
+            arrays += [each.value for each in form.constants]
+        return cls(comm, (), arrays)
 
     def changed(self) -> bool:
         """Collective."""
         if self._seen is None:
             return True
-        pairs = zip(map(entries_of, self._holders), self._seen, strict=True)
+        pairs = zip(self._arrays, self._seen, strict=True)
         return anywhere(self._comm, not all(np.array_equal(*pair) for pair in pairs))
 
     def note(self) -> None:
         """Take the current values as the ones to compare with."""
-        self._seen = [entries_of(holder).copy() for holder in self._holders]
+        self._seen = [each.copy() for each in self._arrays]

@@ -11,6 +11,7 @@ from basix_qtilde.kernels import build
 from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.build import LANES
 from basix_qtilde.kernels.indices import narrow
+from basix_qtilde.kernels.pivoting import inverses_of
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
 # As in vector.h
@@ -120,6 +121,24 @@ class BlockPattern:
         mask[self._padding] = False
         self._call("invert", self._symmetric, len(self._groups), self._groups, mask, values)
 
+    def invert_again(
+        self, values: np.ndarray, original: np.ndarray, free: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Redo with pivoting the blocks that the mask ``rows`` meets. Masks the singular ones."""
+        singular = np.zeros(self.size, bool)
+        for size, batches, row, start in self._groups.tolist():
+            slots = row + np.arange(size * batches * LANES).reshape(size, -1).T
+            blocks = np.flatnonzero(rows[slots].any(axis=1))
+            slots, (i, j) = slots[blocks], np.indices((size, size))
+            high, low = np.maximum(i, j), np.minimum(i, j)  # as in vector.h
+            entry = high * (high + 1) // 2 if self._symmetric else high**2 + (i < j) * (high + 1)
+            batch, lane = np.divmod(blocks[:, None, None], LANES)
+            places = start + LANES * (batch * self._entries(size) + entry + low) + lane
+            kept = free[slots][:, :, None] & free[slots][:, None, :]
+            inverses, failed = inverses_of(np.where(kept, original[places], np.eye(size)))
+            values[places], singular[slots[failed]] = inverses * kept, True
+        return singular
+
     def multiply(self, values: np.ndarray, x: np.ndarray) -> None:
         """Overwrite x with the product."""
         self._call("multiply", self._symmetric, len(self._groups), self._groups, values, x)
@@ -193,6 +212,11 @@ class DiagonalPattern:
     def invert(self, values: np.ndarray, free: np.ndarray) -> None:
         np.divide(1, values, out=values, where=free)
         values *= free
+
+    def invert_again(
+        self, values: np.ndarray, original: np.ndarray, free: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        return rows
 
     def multiply(self, values: np.ndarray, x: np.ndarray) -> None:
         x[: self.size] *= values

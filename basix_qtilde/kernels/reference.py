@@ -55,6 +55,11 @@ def grid(points: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*points, indexing="ij"), axis=-1).reshape(-1, len(points))
 
 
+def grid_order(points: np.ndarray) -> np.ndarray:
+    """The indices that put the points of a product, in any order, in that of `grid`."""
+    return np.lexsort(np.round(points, 8).T[::-1])
+
+
 def kron(factors: Sequence[np.ndarray]) -> np.ndarray:
     """The product of one matrix, or one set of weights, an axis."""
     return functools.reduce(np.kron, factors)

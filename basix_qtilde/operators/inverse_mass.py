@@ -8,7 +8,7 @@ from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import trace_mask
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
-from basix_qtilde.kernels.blocks import DiagonalPattern
+from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
 from basix_qtilde.kernels.metric import is_diagonal
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.lumped_terms import volume_term
@@ -28,6 +28,30 @@ def _seems_diagonal(product: Product) -> bool:
     return not anywhere(domain.comm, not diagonal)
 
 
+def _mend(
+    pattern: BlockPattern | DiagonalPattern,
+    inverse: np.ndarray,
+    original: np.ndarray,
+    free: np.ndarray,
+) -> np.ndarray:
+    """Invert with pivoting where an inverse made without it fails a test. Masks singular rows."""
+    x = np.sqrt(np.abs(pattern.diagonal(inverse))) * np.resize(2 + np.sin(np.arange(97)), len(free))
+    pattern.multiply(original, again := x.copy())
+    pattern.multiply(inverse, again)
+    doubtful = ~(np.abs(again - x) <= 1e-11 * x)
+    return pattern.invert_again(inverse, original, free, doubtful) if doubtful.any() else doubtful
+
+
+def singular_node(name: str, position: np.ndarray, cell: str = "") -> ValueError:
+    """The error for a node whose block has no inverse."""
+    rounding = 1e-12 * np.abs(position).max()
+    node = ", ".join(f"{each if abs(each) > rounding else 0:.6g}" for each in position)
+    return ValueError(
+        f"{name} is singular at the node ({node}){cell and f', of {cell}'}. Its coefficient must "
+        "be regular there: look for a zero, or for cells that no term covers."
+    )
+
+
 class InverseMass:
     """M⁻¹ on the DOFs that no essential condition fixes.
 
@@ -35,7 +59,7 @@ class InverseMass:
         values: The blocks of M, which are inverted in place.
         fixed: A mask, in the order of the blocks.
         name: What to call M in an error.
-        doubtful: Whether a block may be singular up to rounding, which costs a test.
+        doubtful: Whether a block may need pivoting, or be singular up to rounding. It costs a test.
 
     Attributes:
         largest: The largest entry of its diagonal.
@@ -59,18 +83,16 @@ class InverseMass:
         self._coupling = pattern.rows(values, rows, None, owned)
         with np.errstate(all="ignore"):
             pattern.invert(values, ~fixed[:owned])
+            singular: np.ndarray | bool = False
+            if original is not None:
+                singular = _mend(pattern, values, original, ~fixed[:owned])
             local = pattern.diagonal(values, blocks.halo.size - owned)
             diagonal = local[:owned]
-            singular = ~np.isfinite(diagonal)
-            if original is not None:
-                x = np.sqrt(np.abs(diagonal)) * (2 + np.sin(np.arange(owned)))
-                pattern.multiply(original, again := x.copy())
-                pattern.multiply(values, again)
-                singular |= ~(np.abs(again - x) <= 1e-4 * x)
+            singular = singular | ~np.isfinite(diagonal)
         self._diagonal: np.ndarray | None = blocks.halo.forward(local)
         self.largest = largest(blocks.halo.comm, diagonal)
         if anywhere(blocks.halo.comm, singular):
-            self._name_a_node(blocks.halo.extend(singular.astype(float)), name)
+            self._name_a_node(blocks.halo.extend(np.asarray(singular, float)), name)
 
     @classmethod
     def of(
@@ -114,14 +136,8 @@ class InverseMass:
         with together(space.domain.comm):
             for cell, dof in np.argwhere(singular[self.layout.dofs.indices])[:1]:
                 x = Grid.tensor(space.domain, line.lobatto(space.r)[0]).positions(np.array([cell]))
-                node = ", ".join(
-                    f"{each:.6g}" for each in x[: space.domain.n, 0, dof % space.points]
-                )
-                raise ValueError(
-                    f"{name} is singular at the node ({node}), of {space.domain.describe(cell)}. "
-                    "Its coefficient must be regular there: look for a zero, or for cells that no "
-                    "term covers."
-                )
+                position = x[: space.domain.n, 0, dof % space.points]
+                raise singular_node(name, position, space.domain.describe(cell))
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         """M⁻¹ of a cell-assembled vector, in place."""

@@ -4,10 +4,11 @@ import functools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from dolfinx import fem
 
 from basix_qtilde.coefficients.form_products import FormCoefficient, FormProduct, is_symmetric
 from basix_qtilde.coefficients.integrands import Integrand, Terms
-from basix_qtilde.coefficients.watch import Watch
+from basix_qtilde.coefficients.watch import Watch, holders
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels.metric import is_nearly_symmetric
@@ -28,6 +29,12 @@ def why_not_lumped(integrands: Sequence[Integrand], r: int) -> str | None:
                 "has an integral over inner facets or vertices, which is not lumped. Leave it out"
             )
         if integrand.rule != ("lobatto", r + 1):
+            for function in holders([integrand.integral.integrand()]):
+                if isinstance(function, fem.Function) and function.ufl_element().is_quadrature:
+                    return (
+                        f"holds the Function '{function.name}', whose quadrature element overrules "
+                        f"the measure. Give that scheme='GLL' and degree={2 * r - 1}, or use DG"
+                    )
             if integrand.kind == "cell":
                 return f"has a term under plain dx, or a rule not that of r = {r}. Use lumped_dx(V)"
             return "has a term under plain ds. Use ufl.ds(metadata=lumped_dx(V).metadata())"
@@ -82,6 +89,11 @@ class LumpedForm:
                 self._surely_symmetric = self._surely_symmetric and is_symmetric(matrix)
                 expressions += coefficient.expressions()
         self.watch = Watch(domain.comm, expressions)
+        self._terms = [(block, self._volume_term(*block)) for block in self._volume]
+        self._terms += [
+            ((i, j), self._boundary_term(spaces[i], spaces[j], each))
+            for (i, j), each in self._boundary
+        ]
 
     def product(self, factor: float, symmetric: bool) -> FormProduct:
         """The first field's own terms over the cells."""
@@ -124,11 +136,6 @@ class LumpedForm:
 
     def assemble(self, like: NodeBlocks | None = None, try_diagonal: bool = True) -> NodeBlocks:
         """With the current coefficients. Only one triangle is stored while they are symmetric."""
-        terms = [(block, self._volume_term(*block)) for block in self._volume]
-        terms += [
-            ((i, j), self._boundary_term(self.spaces[i], self.spaces[j], each))
-            for (i, j), each in self._boundary
-        ]
         ends = np.cumsum([0, *(space.m for space in self.spaces)])
         symmetric, asymmetries = len(self.spaces) == 1 and (like is None or like.symmetric), []
 
@@ -141,7 +148,7 @@ class LumpedForm:
                     asymmetries.append(not is_nearly_symmetric(matrices))
                 yield cells, matrices
 
-        sums = [[functools.partial(placed, *each) for each in terms]]
+        sums = [[functools.partial(placed, *each) for each in self._terms]]
         blocks = NodeBlocks(
             self.space, sums, symmetric, try_diagonal and len(self.spaces) == 1, like
         )

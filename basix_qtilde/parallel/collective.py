@@ -49,6 +49,11 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     return result
 
 
+def norms(comm: MPI.Comm, *vectors: np.ndarray) -> np.ndarray:
+    """The Euclidean norm of each vector, from its owned entries."""
+    return np.sqrt(total(comm, np.array([np.vdot(each, each).real for each in vectors])))
+
+
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
     """Whether any flag is set on any rank."""
     return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
@@ -62,6 +67,7 @@ def geometric_mean(comm: MPI.Comm, values: np.ndarray) -> float:
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest absolute value on any rank; zero if there are no values."""
+    values = np.abs(values) if np.iscomplexobj(values) else values
     return comm.allreduce(float(max(values.max(initial=0), -values.min(initial=0))), MPI.MAX)
 
 

@@ -60,6 +60,13 @@ class Halo:
         border = Halo.create(self.comm, len(shared), numbers, owners)
         return la.vector(border.index_map, dtype=np.float64), shared
 
+    @functools.cached_property
+    def _complex_buffer(self) -> la.Vector:
+        return la.vector(self._exchange[0].index_map, dtype=np.complex128)
+
+    def _exchange_for(self, x: np.ndarray) -> tuple[la.Vector, np.ndarray]:
+        return (self._complex_buffer, self._exchange[1]) if np.iscomplexobj(x) else self._exchange
+
     @property
     def border(self) -> np.ndarray:
         """The local indices that other ranks have too. Collective."""
@@ -77,7 +84,7 @@ class Halo:
     def forward(self, x: np.ndarray) -> np.ndarray:
         """Copy the owners' entries to the ghosts, in place."""
         if self.comm.size > 1:
-            buffer, shared = self._exchange
+            buffer, shared = self._exchange_for(x)
             buffer.array[: len(shared)] = x[shared]
             buffer.scatter_forward()
             x[self.owned :] = buffer.array[len(shared) :]
@@ -86,7 +93,7 @@ class Halo:
     def reverse(self, x: np.ndarray) -> np.ndarray:
         """Add the ghosts' entries to the owners', in place."""
         if self.comm.size > 1:
-            buffer, shared = self._exchange
+            buffer, shared = self._exchange_for(x)
             np.concatenate([x[shared], x[self.owned :]], out=buffer.array)
             buffer.scatter_reverse(la.InsertMode.add)
             x[shared] = buffer.array[: len(shared)]

@@ -1,6 +1,8 @@
 """PETSc matrices and vectors from each rank's rows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,6 +54,20 @@ def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:
     return sp.csr_array((matrix.data, matrix.indices, np.cumsum(ends)), (count, matrix.shape[1]))
 
 
+def selection(columns: np.ndarray, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The matrix that picks these global entries of a vector. A negative one gives a zero row."""
+    picks, shape = columns >= 0, (len(columns), comm.allreduce(owned_columns))
+    rows = (np.ones(picks.sum()), columns[picks], np.append(0, np.cumsum(picks)))
+    return owned_rows(sp.csr_array(rows, shape), owned_columns, comm)
+
+
+def joined(blocks: Sequence[Sequence[PETSc.Mat | None]], comm: MPI.Comm) -> PETSc.Mat:
+    """One matrix from its blocks. A rank's rows are its rows of each block in turn."""
+    if len(blocks) == 1 and blocks[0][0]:
+        return blocks[0][0]
+    return PETSc.Mat().createNest(blocks, comm=comm).convert("aij", PETSc.Mat())
+
+
 def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:
     rows = np.arange(halo.owned + 1)
     shape = (halo.owned, halo.index_map.size_global)
@@ -76,8 +92,8 @@ def on_arrays(
     """A map between such vectors, as a function of owned entries that copies none of them."""
 
     def function(x: np.ndarray) -> np.ndarray:
-        y = np.empty(target.local_size)
-        source.placeArray(np.require(x, float, ["C", "W"]))
+        y = np.empty(target.local_size, PETSc.ScalarType)
+        source.placeArray(np.require(x, PETSc.ScalarType, ["C", "W"]))
         target.placeArray(y)
         try:
             apply(source, target)

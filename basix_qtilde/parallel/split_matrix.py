@@ -16,10 +16,12 @@ def owned_rows(rows: sp.csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.
     """
     rows.sum_duplicates()
     csr: tuple = _arrays(rows)
+    sizes = (rows.shape[0], None), (owned_columns, None)
+    if PETSc.ScalarType != np.float64:  # which the kernel that splits them needs
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
     if comm.size > 1:
         start = comm.exscan(owned_columns) or 0
         csr = tuple(map(_arrays, split_columns(rows, start, start + owned_columns)))
-    sizes = (rows.shape[0], None), (owned_columns, None)
     return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
 
 
@@ -32,7 +34,7 @@ def _arrays(rows: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (
         np.asarray(rows.indptr, PETSc.IntType),
         np.asarray(rows.indices, PETSc.IntType),
-        rows.data,
+        np.asarray(rows.data, PETSc.ScalarType),
     )
 
 

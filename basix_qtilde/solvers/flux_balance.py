@@ -13,9 +13,10 @@ import numpy as np
 
 from basix_qtilde.kernels import reference
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.parallel.collective import anywhere, largest, total
+from basix_qtilde.parallel.collective import anywhere, largest, norms
 from basix_qtilde.solvers.convergence import warn_of_accuracy
 from basix_qtilde.solvers.harmonic import HarmonicSolver
+from basix_qtilde.solvers.refinement import Pass, ratio, refine
 from basix_qtilde.spaces.trimmed import Adder
 
 _EPS = np.finfo(float).eps
@@ -81,22 +82,20 @@ def solve_balanced(
     solver: HarmonicSolver, load: np.ndarray, drive: Drive
 ) -> tuple[np.ndarray, np.ndarray]:
     """The flux and the pressure, as local vectors, for this load on the pressures."""
-    operator, comm, rtol = solver.operator, solver.operator.comm, solver.linear.ksp.rtol
+    operator, comm, rtol = solver.operator, solver.operator.comm, max(solver.linear.ksp.rtol, 1e-14)
     operator.release()
     sigma, p = drive.flux(operator, operator.work), np.broadcast_to(0.0, load.shape)
     operator.compact()
     conductance, owned = operator.inverse.largest, operator.inverse.layout.halo.owned
 
-    def norm(x: np.ndarray) -> float:
-        return float(np.sqrt(total(comm, x @ x)))
-
     # The products will overwrite this flux, which is mostly zero unless there is gravity.
     known: np.ndarray | slice = _where_set(sigma)
     earlier = sigma[known]
     residual = load - operator.balance(sigma, None) if anywhere(comm, len(earlier) > 0) else load
-    error, goal, careful = np.inf, rtol, False
-    floor, supply = _NO_FLOW * norm(residual), norm(load)
-    while True:
+    (initial, supply), careful, imbalance = norms(comm, residual, load), False, np.inf
+
+    def correct(goal: float) -> Pass:
+        nonlocal sigma, p, residual, known, earlier, careful, imbalance
         change = solver.solve(residual, goal)
         p = p + change
         if careful:
@@ -104,17 +103,20 @@ def solve_balanced(
         else:
             sigma = operator.sigma(change, operator.work)
         operator.release()
+        corrections = norms(comm, sigma[:owned], change)
         sigma[known] += earlier
         rounding = _EPS * conductance * largest(comm, p)
         if not careful and rounding > max(rtol, 1e-12) * largest(comm, sigma):
-            sigma, careful, error = _flux_from_differences(operator, p, drive), True, np.inf
+            sigma, careful = _flux_from_differences(operator, p, drive), True
+            corrections[:] = np.inf  # the refinement starts anew
+        known, earlier = slice(None), sigma
         residual = solver.forms.balanced(load - operator.balance(sigma, p))
-        last, error = error, norm(residual)
-        size = supply + norm(sigma[:owned]) / operator.r ** (operator.k - 1)
-        wanted = max(max(rtol, 1e-14) * size, floor)
-        if error <= 10 * wanted:
-            return sigma, p
-        if not error < last / 2:
-            warn_of_accuracy("The balance of mass", error / size, rtol)
-            return sigma, p
-        goal, known, earlier = max(rtol, wanted / error), slice(None), sigma
+        left, flux, pressure = norms(comm, residual, sigma[:owned], p)
+        flows = supply + flux / operator.r ** (operator.k - 1) + _NO_FLOW / rtol * initial
+        imbalance = float(ratio(left, flows))
+        return Pass(corrections, (flux, pressure), imbalance)
+
+    refine(correct, rtol, first=solver.linear.ksp.rtol, loosest=0.1)
+    if not imbalance <= 100 * rtol:
+        warn_of_accuracy("The balance of mass", imbalance, solver.linear.ksp.rtol)
+    return sigma, p

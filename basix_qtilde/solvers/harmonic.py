@@ -138,10 +138,10 @@ class HarmonicSolver:
         return self.forms.remove(self.linear.solve(self.forms.balanced(load), rtol).u)
 
     def solve_mixed(
-        self, load: np.ndarray, lift: np.ndarray | None = None
+        self, load: np.ndarray, lift: np.ndarray | None = None, rtol: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """For k > 0, σ plus the lift as a local vector, and the same u."""
-        u, sigma = self.linear.solve(self.forms.balanced(load), lift=lift)
+        u, sigma = self.linear.solve(self.forms.balanced(load), rtol, lift)
         u = self.forms.remove(u)
         if sigma is None:
             sigma = self.operator.sigma(self.operator.halo.extend(u))

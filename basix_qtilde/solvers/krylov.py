@@ -1,6 +1,6 @@
 """The KSP that a user sees as ``problem.solver``. What the user sets on it outlasts our methods."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -25,6 +25,19 @@ def _kind(part: PETSc.KSP | PETSc.PC) -> tuple[int, str, int]:
     return part.handle, part.getType(), id(context_of(part))
 
 
+class _KSP(PETSc.KSP):
+    """Its view ends with some lines of ours."""
+
+    notes: Sequence[str] = ()
+
+    def view(self, viewer: PETSc.Viewer | None = None) -> None:
+        super().view(viewer)
+        viewer = viewer or PETSc.Viewer.STDOUT(self.comm)
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            for note in self.notes:
+                viewer.printfASCII(f"{note}\n")
+
+
 class Krylov:
     """Holds one KSP for the life of a problem, and sets one method after another up in it.
 
@@ -38,7 +51,7 @@ class Krylov:
     def __init__(self, options: Options, rtol: float = 1e-10, for_users_pc: str = "cg") -> None:
         self.options, self.progress = options, Progress(options.comm)
         self.for_users_pc = for_users_pc
-        self.ksp = ksp = PETSc.KSP().create(options.comm)
+        self.ksp = ksp = _KSP().create(options.comm)
         ksp.setOptionsPrefix(options.prefix)
         # Under a contrast of 1e100, a preconditioned residual starts at PETSc's default atol.
         ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MOST)

@@ -1,17 +1,72 @@
-"""A KSP's solve, with iterative refinement where it tests nothing or its result fails a check."""
+"""Iterative refinement, until each field of a system is accurate in its own norm."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from basix_qtilde.parallel.collective import total
+from basix_qtilde.parallel.collective import norms
 from basix_qtilde.solvers.callbacks import calling_back
 from basix_qtilde.solvers.convergence import ConvergenceError, converge
 from basix_qtilde.solvers.progress import Progress
 
-_LOOSEST = 1e-4  # tolerance of a correction, whose size must still tell the error
+_MOST_PASSES = 30  # each of which halves an error
+
+
+class Pass(NamedTuple):
+    """What one pass of refinement found, with an entry for each field.
+
+    Attributes:
+        corrections: The norm of what the pass added.
+        sizes: The norm of the field, or a larger one against which its error counts.
+        bounds: The relative error that the new residual allows, where that tells anything.
+    """
+
+    corrections: ArrayLike
+    sizes: ArrayLike
+    bounds: ArrayLike = np.inf
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> np.ndarray:
+    """The quotient, in which zero over anything is zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.equal(top, 0), 0.0, np.divide(top, bottom))
+
+
+def refine(
+    correct: Callable[[float], Pass],
+    rtol: float,
+    *,
+    first: float | None = None,
+    loosest: float = 1e-4,
+) -> np.ndarray:
+    """Repeat a solve on what it leaves, and return an estimate of each field's relative error.
+
+    That is within ten times rtol, unless the corrections have stopped shrinking.
+
+    Args:
+        correct: Solves for the residual to the given tolerance, and adds the result.
+        first: The tolerance of the first pass, and the tightest of any; rtol by default.
+        loosest: That of a pass which has little left to do, but whose size must tell the error.
+    """
+    goal = first = first or rtol
+    earlier = np.zeros(1)
+    for count in range(1, _MOST_PASSES + 1):
+        corrections, sizes, errors = np.broadcast_arrays(*map(np.atleast_1d, correct(goal)))
+        changes, rates = ratio(corrections, sizes), ratio(corrections, earlier)
+        if earlier.any():  # or else the solver may be one that does nothing
+            # A large correction may be all rounding, so it counts in full until the next shows.
+            shares = np.where(changes > 1e3 * first, 1, np.clip(rates, goal, 1))
+            errors = np.minimum(errors, shares * changes)
+        unmet = ~(errors <= 10 * rtol)
+        if not unmet.any() or (count > 2 and not ((rates > 0) & (rates < 0.5))[unmet].any()):
+            break
+        worst = errors[np.isfinite(errors)].max(initial=rtol)
+        earlier, goal = corrections, max(min(rtol / worst / 3, loosest), first)
+    return errors
 
 
 @contextmanager
@@ -43,52 +98,43 @@ def refined_solve(
     checked: bool,
     progress: Progress,
     guess: np.ndarray | None = None,
-    fields: Sequence[slice] = (),
 ) -> tuple[np.ndarray, float]:
-    """The solution, and the relative size of the last correction; zero if none was needed.
+    """A KSP's solution and its estimated error, refined if the KSP tests nothing or fails a check.
 
     Args:
         vectors: Two to work in.
         checked: Whether to check the true residual of a KSP that claims to have converged.
         guess: A solution of a like problem. The best multiple of it is the starting point.
-        fields: Parts of the vectors, each with a diagonal near one, that are checked alone too.
     """
     (x, rhs), matrix, comm = vectors, ksp.getOperators()[0], ksp.comm.tompi4py()
     untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
-    u, residual, last = np.empty(0), load, np.inf
+    u, residual = np.empty(0), load
 
-    def norm(vector: np.ndarray) -> float:
-        return float(np.sqrt(total(comm, vector @ vector)))
-
-    for step in range(11):
+    def correct(rtol: float) -> Pass:
+        nonlocal u, residual
         rhs.array_w[:], x.array_w[:], before = residual, 0, progress.iterations
-        if step and not untested:
-            enough = min(10 * ksp.rtol * norm(load) / norm(residual), _LOOSEST)
-            with tolerance(ksp, max(enough, ksp.rtol)):
+        with tolerance(ksp, rtol):
+            if residual is load and guess is not None and not untested:
+                _solve_from(guess, ksp, rhs, x)
+            else:
                 converge(ksp, rhs, x)
-        elif untested or guess is None:
-            converge(ksp, rhs, x)
-        else:
-            _solve_from(guess, ksp, rhs, x)
-        progress.iterations = before + ksp.its
-        u = u + x.array_r if step else x.array_r.copy()
-        change = norm(x.array_r) / (norm(u) or np.nan)
-        if step and (change <= ksp.rtol or last / 2 < change < 1e-3):  # or down to rounding
-            return u, change
+        progress.iterations, change = before + ksp.its, x.array_r.copy()
+        u = change if residual is load else u + change
         if not (untested or checked):
-            return u, 0.0
-        x.array_w[:], last = u, change
+            return Pass(1, 1, 0)
+        x.array_w[:] = u
         with calling_back():
             matrix.mult(x, rhs)
         residual = load - rhs.array_r
+        correction, size, left, whole = norms(comm, change, u, residual, load)
         # This norm differs from the preconditioned one, so it gets a wide margin.
-        is_met = not untested and norm(residual) <= 1e3 * ksp.rtol * norm(load)
-        if is_met and all(
-            norm(residual[part]) <= 10 * ksp.rtol * max(norm(load[part]), norm(u[part]))
-            for part in fields
-        ):
-            return u, 0.0
-    raise ConvergenceError(
-        f"The linear solver did not converge: ksp_type {ksp.getType()} with pc_type "
-        f"{ksp.getPC().getType()} leaves a relative error of {change:.3g}."
-    )
+        margin = 0 if untested else 1e3 * ksp.rtol
+        return Pass(correction, size, 0 if left <= margin * whole else np.inf)
+
+    (error,) = refine(correct, ksp.rtol)
+    if not error < max(1e-3, 10 * ksp.rtol):
+        raise ConvergenceError(
+            f"The linear solver did not converge: ksp_type {ksp.getType()} with pc_type "
+            f"{ksp.getPC().getType()} leaves a relative error of {error:.3g}."
+        )
+    return u, error

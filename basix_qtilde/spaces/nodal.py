@@ -22,7 +22,7 @@ from basix_qtilde.spaces.trimmed import Adder, Gatherer
 
 def lagrange_order(element: Any) -> np.ndarray:
     """Which of a Basix Lagrange element's DOFs is at each node, with the last axis fastest."""
-    return np.lexsort(np.round(np.asarray(element.points), 8).T[::-1])
+    return reference.grid_order(np.asarray(element.points))
 
 
 class NodalDofs:

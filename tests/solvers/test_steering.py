@@ -1,5 +1,7 @@
 """What a user sets on `problem.solver`, or names in `qtilde_method`, is what runs."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from petsc4py import PETSc
@@ -28,7 +30,9 @@ def test_a_monitor_sees_each_iteration_on_any_ranks(case, shared_path):
     ksp = ksp_of(problem)
     ksp.setMonitor(lambda _, step, norm: steps.append(step))
     assert plain.distance(answer(problem), case[1]) < 1e-7
-    assert ksp.reason > 0 and steps[-ksp.its - 1 :] == [*range(ksp.its + 1)]
+    # Each pass of refinement counts from zero, and the KSP then holds their sum.
+    assert ksp.reason > 0 and steps[0] == 0 and all(b in (0, a + 1) for a, b in pairwise(steps))
+    assert ksp.its == np.count_nonzero(steps) or isinstance(problem, qt.NonlinearProblem)
     if "An inner solve" not in view(ksp, shared_path):
         assert np.count_nonzero(steps) == problem.iterations > 0
 
@@ -152,7 +156,9 @@ def test_petscs_multigrid_gets_s_from_the_kernels(kind, pc_type, monkeypatch):
     mesh, options = ring(), {"pc_type": pc_type}
     expected = answer(PROBLEMS[kind](mesh))
     monkeypatch.delattr(Condensed, "assemble")
-    monkeypatch.delattr("basix_qtilde.problems.variational.eliminator.SchurComplement.assemble")
+    monkeypatch.delattr(
+        "basix_qtilde.problems.variational.schur_complement.SchurComplement.assemble"
+    )
     if pc_type == "hypre" and not HAS_HYPRE:
         with pytest.raises(ValueError, match="has no hypre"):
             PROBLEMS[kind](mesh, petsc_options=options)

@@ -3,6 +3,7 @@
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import basix_qtilde as qt
@@ -44,6 +45,31 @@ def condition(V, where=lambda x: x[0] < 1e-9, size=0.1):
 def gap(found, expected):
     pairs = zip(found, expected, strict=True) if isinstance(found, list) else [(found, expected)]
     return max(plain.distance(*pair) for pair in pairs)
+
+
+def check(a, L, bcs=(), options=None, **keywords):
+    """Returns the problem, and a function that compares again."""
+    ours = qt.LinearProblem(a, L, bcs=bcs, petsc_options=options, jit_options=plain.JIT, **keywords)
+    stock = petsc.LinearProblem(a, L, bcs=list(bcs), **STOCK, **keywords)
+
+    def compare():
+        assert gap(ours.solve(), stock.solve()) < 2e-7
+
+    compare()
+    return ours, compare
+
+
+def darcy(mesh, r, K=1.0):
+    V, Q = spaces(mesh, mesh.topology.dim, r)
+    (u, p), (v, q) = arguments(V, Q)
+    dx = plain.dx(mesh, r + 1)
+    a = [[ufl.inner(K * u, v) * qt.lumped_dx(V), -p * ufl.div(v) * dx], [ufl.div(u) * q * dx, None]]
+    x = ufl.SpatialCoordinate(mesh)
+    return (
+        a,
+        [x[1] * ufl.dot(v, ufl.FacetNormal(mesh)) * ufl.ds, (1 + x[0]) * q * dx],
+        (u, p, v, q, dx),
+    )
 
 
 def view(solver, folder):

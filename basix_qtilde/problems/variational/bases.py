@@ -1,13 +1,12 @@
-"""The vectors in which a user's fields are solved for, and the way to and from DOLFINx's own.
+"""The vectors in which the kernels hold a user's fields, and the way to and from DOLFINx's own.
 
 Each class serves one or more fields, by their places among its own. Vectors hold owned entries,
 but for those of DOLFINx that hold values, which are local.
 """
 
-import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,23 +20,14 @@ from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import proxy_of
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import check_degree, identify
-from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.operators.inverse_mass import InverseMass
 from basix_qtilde.operators.lumped_forms import LumpedForm
 from basix_qtilde.operators.node_blocks import NodeBlocks
-from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
-from basix_qtilde.parallel.halo import Halo
-from basix_qtilde.spaces.nodal import JoinedSpaces
+from basix_qtilde.problems.variational.plain import PlainBasis
+from basix_qtilde.spaces.nodal import JoinedSpaces, NodalSpace
 from basix_qtilde.spaces.public import PublicSpace
 from basix_qtilde.spaces.trimmed import TrimmedSpace
-
-
-def halo_of(V: fem.FunctionSpace) -> Halo:
-    """That of a Function's array, with any blocks unrolled."""
-    index_map, width = V.dofmap.index_map, V.dofmap.index_map_bs
-    halo = Halo(V.mesh.comm, index_map)
-    return halo if width == 1 else halo.widened(width)
 
 
 def fixed_facets(domain: Domain, V: fem.FunctionSpace, fixed: np.ndarray) -> Facets:
@@ -50,38 +40,22 @@ def fixed_facets(domain: Domain, V: fem.FunctionSpace, fixed: np.ndarray) -> Fac
     return facets
 
 
-class PlainBasis:
-    """DOLFINx's own, for a field whose blocks are all assembled."""
-
-    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray) -> None:
-        self.halo = halo_of(V)
-        self.fixed = fixed[: self.halo.owned]
-
-    def to_public(self, x: np.ndarray, _: int) -> np.ndarray:
-        return self.halo.extend(x)
-
-    def from_public(self, values: np.ndarray, _: int) -> np.ndarray:
-        return values[: self.halo.owned].copy()
-
-    def load_from_public(self, load: np.ndarray, _: int) -> np.ndarray:
-        return load.copy()
-
-    load_to_public = to_public
-
-    def matrix(self, _: int) -> PETSc.Mat:
-        """That of `to_public`."""
-        return sparse.diagonal_matrix(np.ones(self.halo.owned), self.halo)
-
-
 class SubGridBasis:
-    """That of the kernels, for a field in Q_r^- Λ^k whose conditions hold on whole facets."""
+    """That of the kernels, for a field in Q_r^- Λ^k.
 
-    def __init__(self, space: TrimmedSpace, V: fem.FunctionSpace, essential: Facets) -> None:
-        self.space, self.halo, self.essential = space, space.halo, essential
-        self._public = PublicSpace(space, V)
-        self.fixed = trace_mask(space.domain, space.layout, space.k, space.r, False, essential)[
-            : self.halo.owned
-        ]
+    Attributes:
+        has_all_conditions: Whether the field's fixed DOFs are those of whole boundary facets. Only
+            then does this basis serve.
+    """
+
+    def __init__(self, space: TrimmedSpace, V: fem.FunctionSpace, fixed: np.ndarray) -> None:
+        self.space, self.halo, domain = space, space.halo, space.domain
+        self.size, self.parts = self.halo.owned, [slice(None)]
+        self._public, self.essential = PublicSpace(space, V), fixed_facets(domain, V, fixed)
+        mask = trace_mask(domain, space.layout, space.k, space.r, False, self.essential)
+        self.fixed = mask[: self.size]
+        surplus = int(fixed[: V.dofmap.index_map.size_local].sum() - self.fixed.sum())
+        self.has_all_conditions = not domain.comm.allreduce(surplus)
 
     @classmethod
     def of(cls, domain: Domain, V: fem.FunctionSpace, fixed: np.ndarray) -> "SubGridBasis | None":
@@ -97,9 +71,7 @@ class SubGridBasis:
             if not np.allclose(T @ T.T, np.eye(len(T))):
                 return None
         proxy = "pressure" if kind.k == kind.n else proxy_of(kind.n, kind.k, kind.proxy)
-        basis = cls(TrimmedSpace(domain, kind.k, kind.r, proxy), V, fixed_facets(domain, V, fixed))
-        surplus = int(fixed[: V.dofmap.index_map.size_local].sum() - basis.fixed.sum())
-        return None if domain.comm.allreduce(surplus) else basis
+        return cls(TrimmedSpace(domain, kind.k, kind.r, proxy), V, fixed)
 
     def to_public(self, x: np.ndarray, _: int) -> np.ndarray:
         values = self._public.basis.layout.zeros()
@@ -132,6 +104,7 @@ class NodeBasis:
             form.space.places if isinstance(form.space, JoinedSpaces) else [slice(None)]
         )
         self._blocks: NodeBlocks | None = None
+        self.parts: Sequence[Any]
 
     @property
     def blocks(self) -> NodeBlocks:
@@ -146,19 +119,30 @@ class NodeBasis:
             earlier, self._blocks = self._blocks, self.form.assemble(self._blocks)
             self.halo, values = self.blocks.halo, self.blocks.matrices[0]
             if earlier is None or earlier.layout is not self.blocks.layout:
-                masks = (
-                    self.from_public(mask * 1.0, i) for i, mask in enumerate(self._public_fixed)
-                )
-                self.fixed = functools.reduce(np.add, masks) > 0.5
+                self._find_entries()
             self.sign = (
                 1.0 if anywhere(self.halo.comm, self.blocks.pattern.diagonal(values) > 0) else -1.0
             )
             values *= self.sign
             self.inverse = InverseMass(
-                self.blocks, values.copy(), self.fixed, self.form.name, doubtful=True
+                self.blocks, values.copy(), self._conditions, self.form.name, doubtful=True
             )
         self.form.watch.note()
         return True
+
+    def _find_entries(self) -> None:
+        """Those of each field, and the fixed ones, among which the blocks' padding counts."""
+        masks = list(enumerate(self._public_fixed))
+        self.size, self.parts = self.halo.owned, [slice(None)]
+        self._conditions = np.zeros(self.size, bool)
+        for place, mask in masks:
+            if anywhere(self.halo.comm, mask):
+                self._conditions |= self.from_public(mask * 1.0, place) > 0.5
+        if len(masks) > 1:
+            self.parts = [self.from_public(np.ones(len(mask)), i) > 0.5 for i, mask in masks]
+        self.fixed = np.ones(self.size, bool)
+        self.fixed[self.blocks.pattern.used()] = False
+        self.fixed |= self._conditions
 
     def multiply(self, x: np.ndarray, inverse: bool = False) -> np.ndarray:
         """The user's mass times x, or its inverse on the free DOFs."""
@@ -168,10 +152,10 @@ class NodeBasis:
         )
         return product
 
-    def dofs(self, place: int) -> SignedIndices:
-        """Each cell's DOFs of one field."""
-        ends = self.form.space.points * np.cumsum([0, *(space.m for space in self.form.spaces)])
-        return self.blocks.layout.dofs[:, ends[place] : ends[place + 1]]
+    def mass_matrix(self, inverse: bool = False) -> PETSc.Mat:
+        """A new matrix of `multiply`."""
+        values = self.inverse.values if inverse else self.blocks.matrices[0]
+        return self.blocks.to_petsc(self.sign * values)
 
     def to_public(self, x: np.ndarray, place: int) -> np.ndarray:
         values = self.form.space.layout.zeros()
@@ -191,7 +175,36 @@ class NodeBasis:
     def matrix(self, place: int) -> PETSc.Mat:
         rows = self.form.spaces[place].layout
         identity = sp.eye_array(rows.dofs.shape[1], format="csr")
-        return assembly.conforming(rows, Layout(self.halo, self.dofs(place)), identity)
+        return assembly.conforming(
+            rows, NodalField(self.form.spaces, place, self).layout(), identity
+        )
+
+
+class NodalField(NamedTuple):
+    """One lumped field among those that share a vector.
+
+    Attributes:
+        holder: Their basis, or the layout of their vector if that is in DOLFINx's order.
+    """
+
+    spaces: Sequence[NodalSpace]
+    place: int
+    holder: NodeBasis | Layout
+
+    @property
+    def space(self) -> NodalSpace:
+        return self.spaces[self.place]
+
+    @property
+    def shared(self) -> Layout:
+        """The layout of all of them. Node blocks may replace theirs when they are refreshed."""
+        return self.holder if isinstance(self.holder, Layout) else self.holder.blocks.layout
+
+    def layout(self) -> Layout:
+        """Where each cell's DOFs of this field lie in the shared vector."""
+        first = self.space.points * sum(space.m for space in self.spaces[: self.place])
+        own = slice(first, first + self.space.points * self.space.m)
+        return Layout(self.shared.halo, self.shared.dofs[:, own])
 
 
 Basis: TypeAlias = PlainBasis | SubGridBasis | NodeBasis

@@ -1,13 +1,9 @@
 """The blocks of a user's system besides the lumped ones: on the kernels, or assembled."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from dolfinx.common import Timer
-from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from basix_qtilde.coefficients.form_products import FormCoefficient, FormProduct, current_value
@@ -15,23 +11,22 @@ from basix_qtilde.coefficients.watch import Watch
 from basix_qtilde.domain import assembly
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import proxy_of
-from basix_qtilde.kernels import build, reference
+from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.metric import Metric
-from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.collective import anywhere, together
-from basix_qtilde.parallel.lifetimes import lasting
-from basix_qtilde.parallel.split_matrix import local_rows
-from basix_qtilde.problems.variational.bases import Basis, NodeBasis, SubGridBasis
-from basix_qtilde.problems.variational.matching import Kind
+from basix_qtilde.parallel.collective import together
+from basix_qtilde.problems.variational.bases import Basis, NodalField, SubGridBasis
+from basix_qtilde.problems.variational.plain import AssembledBlock
 from basix_qtilde.spaces.trimmed import TrimmedSpace
+
+Kind = Literal["mass", "stiffness", "derivative", "adjoint"]
 
 
 class KernelCoupling:
     """d, its transpose, a mass or a stiffness, on a field in the sub-grid basis.
 
     Args:
-        nodal: For d and its transpose, the lumped field that d acts on, and its place.
+        nodal: For d and its transpose, the lumped field that d acts on.
 
     Attributes:
         product: The weight. It is None for a pressure against d, which has a `factor` instead.
@@ -41,7 +36,7 @@ class KernelCoupling:
         self,
         kind: Kind,
         basis: SubGridBasis,
-        nodal: tuple[NodeBasis, int] | None,
+        nodal: NodalField | None,
         rule: reference.Rule,
         coefficients: Sequence[FormCoefficient],
     ) -> None:
@@ -60,14 +55,20 @@ class KernelCoupling:
         self._watch = Watch(
             space.domain.comm, (value for each in coefficients for value in each.expressions())
         )
-        self.factor = 1.0
+        # What cannot be evaluated shows now, while the block can still take another route.
+        self.factor = 1.0 if self.product else self._uniform_factor()
+        if self.product:
+            self.product.on(rule[0])
         self._layout: Layout | None = None
+
+    def _uniform_factor(self) -> float:
+        return sum(current_value(each.expressions()[0]) for each in self._coefficients)
 
     def refresh(self) -> bool:
         """Read the coefficients again if they have changed, and tell whether so."""
-        space, layout = self._basis.space, self._nodal and self._nodal[0].blocks.layout
+        space, layout = self._basis.space, self._nodal and self._nodal.shared
         if not hasattr(self, "_kernels") or layout is not self._layout:
-            dofs, self._layout = self._nodal and self._nodal[0].dofs(self._nodal[1]), layout
+            dofs, self._layout = self._nodal.layout().dofs if self._nodal else None, layout
             with together(space.domain.comm):
                 self._kernels = CellKernels(
                     space.domain.n,
@@ -86,19 +87,18 @@ class KernelCoupling:
             self.product.metrics.clear()
             self.metric = self.product.metric(self.rule[0], self._weighed.m)
         else:
-            self.factor = sum(current_value(each.expressions()[0]) for each in self._coefficients)
+            self.factor = self._uniform_factor()
+            if not np.isfinite(self.factor):
+                raise ValueError(f"{self._coefficients[0].field.name} is NaN or infinite.")
         self._watch.note()
         return True
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         source = target = self._basis.halo
         if self._nodal:
-            source, target = (
-                (self._nodal[0].halo, target)
-                if self.kind == "derivative"
-                else (source, self._nodal[0].halo)
-            )
-        x, y = source.extend(x), np.zeros(target.size)
+            nodal = self._nodal.shared.halo
+            source, target = (nodal, target) if self.kind == "derivative" else (source, nodal)
+        x, y = source.extend(x) if source.comm.size > 1 else x, np.zeros(target.size)
         if self.kind == "adjoint":
             self._kernels.adjoint(self.metric, x, y)
         elif self.kind == "derivative":
@@ -107,7 +107,8 @@ class KernelCoupling:
             self._kernels.balance(y, u=x, c=self.metric)
         else:
             self._kernels.balance(y, u=x, reaction=self.metric)
-        return self.factor * target.reverse(y)[: target.owned]
+        y = target.reverse(y)[: target.owned]
+        return y if self.factor == 1 else np.multiply(y, self.factor, out=y)
 
     def matrix(self) -> PETSc.Mat:
         space, n = self._basis.space, self._basis.space.domain.n
@@ -121,7 +122,7 @@ class KernelCoupling:
                     self._weighed.layout, space.layout, reference.incidence(n, space.k, space.r)
                 )
             )
-        nodal = Layout(self._nodal[0].halo, self._nodal[0].dofs(self._nodal[1]))
+        nodal = self._nodal.layout()
         d = assembly.conforming(
             space.layout, nodal, self.factor * reference.nodal_derivative(n, space.k - 1, space.r)
         )
@@ -130,51 +131,27 @@ class KernelCoupling:
 
 
 class AssembledCoupling:
-    """Any other terms of one block, as a matrix from DOLFINx with no stored zeros.
+    """An assembled block, between the bases of its fields.
 
     Args:
         row, column: The basis of the test and of the trial field, with the field's place in it.
     """
 
     def __init__(
-        self,
-        form: ufl.Form,
-        row: tuple[Basis, int],
-        column: tuple[Basis, int],
-        compiler: Mapping[str, Any],
+        self, block: AssembledBlock, row: tuple[Basis, int], column: tuple[Basis, int]
     ) -> None:
-        with build.default_compiler():
-            self._form = fem.form(form, **compiler)
-        self._row, self._column, self._comm = row, column, lasting(self._form.mesh.comm)
-        self._watch = Watch(self._comm, (each.integrand() for each in form.integrals()))
-
-    def refresh(self) -> bool:
-        if not self._watch.changed():
-            return False
-        with Timer("qtilde: assembled blocks"):
-            whole = fem_petsc.assemble_matrix(self._form, kind="aij")
-            whole.assemble()
-            rows, columns = local_rows(whole), whole.local_size[1]
-            whole.destroy()
-            if anywhere(self._comm, ~np.isfinite(rows.data)):
-                raise ValueError("A coefficient of the bilinear form is NaN or infinite.")
-            if not rows.data.all():
-                rows.eliminate_zeros()
-                rows = rows.copy()  # which frees the room that they took
-            self.is_zero = not anywhere(self._comm, rows.nnz > 0)
-            self._matrix = sparse.owned_rows(rows, columns, self._comm)
-            self._product = sparse.ArrayMatrix(self._matrix)
-        self._watch.note()
-        return True
+        self.block, self.refresh, self._row, self._column = block, block.refresh, row, column
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         (row, i), (column, j) = self._row, self._column
-        values = column.to_public(x, j)[: self._matrix.local_size[1]]
-        return row.load_from_public(self._product.times(values), i)
+        values = column.to_public(x, j)[: self.block.matrix.local_size[1]]
+        return row.load_from_public(self.block.times(values), i)
 
     def matrix(self) -> PETSc.Mat:
-        (row, i), (column, j) = self._row, self._column
-        return row.matrix(i).transpose(PETSc.Mat()).matMult(self._matrix.matMult(column.matrix(j)))
+        """A new one."""
+        left, right = (basis.matrix(place) for basis, place in (self._row, self._column))
+        matrix = self.block.matrix.matMult(right) if right else self.block.matrix.copy()
+        return left.transpose(PETSc.Mat()).matMult(matrix) if left else matrix
 
 
 Coupling: TypeAlias = KernelCoupling | AssembledCoupling

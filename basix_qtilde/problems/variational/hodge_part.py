@@ -17,15 +17,15 @@ from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.parallel.collective import anywhere, total
 from basix_qtilde.problems.variational.bases import NodeBasis, SubGridBasis, fixed_facets
 from basix_qtilde.problems.variational.block_system import BlockSystem
-from basix_qtilde.problems.variational.couplings import KernelCoupling
-from basix_qtilde.problems.variational.matching import Kind
+from basix_qtilde.problems.variational.couplings import KernelCoupling, Kind
+from basix_qtilde.solvers.harmonic import HarmonicSolver
 
 
 class HodgePart(NamedTuple):
     """The Schur complement is about ``scale`` times this operator.
 
     Attributes:
-        exact: Whether it is that and nothing else.
+        exact: Whether the terms on the kernels are that and nothing else.
         response: σ is this times the operator's.
     """
 
@@ -33,6 +33,37 @@ class HodgePart(NamedTuple):
     scale: float
     response: float
     exact: bool
+
+    def is_all_of(self, system: BlockSystem) -> bool:
+        couplings = (link.coupling for link in system.links)
+        return self.exact and all(
+            isinstance(x, KernelCoupling) or x.block.is_zero for x in couplings
+        )
+
+
+class InnerSolve:
+    """The Hodge Laplacian's solver as a preconditioner, no more accurate than is of use.
+
+    Attributes:
+        goal: The tolerance of the next application, or None for one of its own preconditioner.
+    """
+
+    def __init__(self, solver: HarmonicSolver, scale: float, fixed: np.ndarray) -> None:
+        self.solver, self._scale, self._fixed = solver, scale, fixed
+        self.goal: float | None = 0.1
+        # Other terms may hold the harmonic forms, so they count as the lowest of the others.
+        self._lowest = solver.sizes.lowest_eigenvalue() if solver.forms.basis.shape[1] else 1.0
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        free = np.where(self._fixed, 0, load / self._scale)
+        forms, linear = self.solver.forms, self.solver.linear
+        balanced = forms.balanced(free)
+        x = (
+            linear.precondition(balanced)
+            if self.goal is None
+            else linear.solve(balanced, self.goal).u
+        )
+        return np.where(self._fixed, load, forms.remove(x) + forms.part(free) / self._lowest)
 
 
 def _diagonal_signs(comm: MPI.Comm, couplings: Sequence[KernelCoupling]) -> set[int]:
@@ -62,24 +93,21 @@ def _ratio(comm: MPI.Comm, first: KernelCoupling, second: KernelCoupling) -> tup
 
 def find_hodge_part(system: BlockSystem, like: Condensed | None) -> HodgePart | None:
     """None unless the system has two fields, joined by d and its transpose, with fitting signs."""
-    domain, comm, (nodal, *others) = system.domain, system.domain.comm, system.bases
+    comm, (nodal, *others) = system.comm, system.bases
     if not (isinstance(nodal, NodeBasis) and len(nodal.form.spaces) == len(others) == 1):
         return None
     basis = others[0]
     kinds: dict[Kind, list[KernelCoupling]] = {kind: [] for kind in get_args(Kind)}
-    exact = all(isinstance(each, KernelCoupling) or each.is_zero for _, _, each in system.links)
-    for _, _, coupling in system.links:
+    exact = True
+    for *_, coupling in system.links:
         if isinstance(coupling, KernelCoupling):
             kinds[coupling.kind].append(coupling)
     masses, stiffnesses, forward, backward = kinds.values()
     if not (isinstance(basis, SubGridBasis) and forward and backward) or anywhere(
-        comm, nodal.inverse.diagonal < 0
+        comm, (nodal.inverse.diagonal[: nodal.size] <= 0) & ~nodal.fixed
     ):
         return None
-    space, field = (
-        basis.space,
-        next(field for field, (number, _) in system.homes.items() if number == 0),
-    )
+    space, domain, field = basis.space, basis.space.domain, system.homes.index((0, 0))
     essential = fixed_facets(domain, nodal.form.spaces[0].V, system.public_fixed[field])
     b: Product
     c = reaction = None

@@ -1,85 +1,21 @@
 """A linear problem in a user's own forms."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from basix_qtilde.kernels import build
 from basix_qtilde.parallel import interrupts
-from basix_qtilde.parallel.collective import warn
-from basix_qtilde.parallel.lifetimes import lasting
-from basix_qtilde.problems.variational.bases import halo_of
-from basix_qtilde.problems.variational.eliminator import Eliminator
-from basix_qtilde.problems.variational.unknowns import Forms, Unknowns, as_blocks, has_integrals
-from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.problems.variational.problem import Problem
+from basix_qtilde.problems.variational.user_forms import BilinearForm, Compiler, Forms
+from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.solvers.refinement import refined_solve
 
 
-class Loads:
-    """Linear forms, one for each of the user's vectors."""
-
-    def __init__(self, L: Forms, unknowns: Unknowns, compiler: Mapping[str, Any]) -> None:
-        L = as_blocks(L)
-        forms: list[Any] = list(L) if isinstance(L, list | tuple) else [L]
-        if (
-            len(forms) > len(unknowns.vector_spaces)
-            or isinstance(L, list | tuple) != unknowns.nested
-        ):
-            raise ValueError(
-                "The linear form must have one part for each row of the bilinear form."
-            )
-        self._unknowns, self.forms = unknowns, []
-        for number, (form, V) in enumerate(itertools.zip_longest(forms, unknowns.vector_spaces)):
-            if has_integrals(form) and [each.ufl_function_space() for each in form.arguments()] != [
-                V
-            ]:
-                raise ValueError(
-                    f"Part {number} of the linear form must have one test function, in that "
-                    "field's space."
-                )
-            with build.default_compiler():
-                self.forms.append(fem.form(form, **compiler) if has_integrals(form) else None)
-        self.halos = [halo_of(V) for V in unknowns.vector_spaces]
-
-    def assemble(self) -> list[np.ndarray]:
-        """Local arrays like the user's, summed over the ranks."""
-        arrays = self._unknowns.zeros()
-        with Timer("qtilde: right-hand side"):
-            for form, array, halo in zip(self.forms, arrays, self.halos, strict=True):
-                if form:
-                    fem.assemble_vector(array, form)
-                    halo.sum(array)
-        return arrays
-
-
-def functions_for(
-    unknowns: Unknowns, u: fem.Function | Sequence[fem.Function] | None
-) -> list[fem.Function]:
-    """The user's Functions, checked, or new ones."""
-    if u is None:
-        return [fem.Function(V, dtype=np.float64) for V in unknowns.vector_spaces]
-    functions = [u] if isinstance(u, fem.Function) else list(u)
-    if [each.function_space for each in functions] != list(unknowns.vector_spaces):
-        raise ValueError("u must be one Function in each of the form's spaces, in their order.")
-    return functions
-
-
-def compiler_options(
-    P: object, entity_maps: object, form_compiler_options: dict | None, jit_options: dict | None
-) -> dict[str, Any]:
-    """The keywords for ``fem.form``, from those of DOLFINx's problems."""
-    if entity_maps:
-        raise ValueError("entity_maps are not supported: all of a form must be on one mesh.")
-    if P is not None:
-        warn("P is not used, since it preconditions the system before the elimination.")
-    return {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-
-
-class LinearProblem:
+class LinearProblem(Problem):
     """Stands in for ``dolfinx.fem.petsc.LinearProblem``, where some field's own block is lumped.
 
     Such fields are eliminated node by node, the others are solved for, and the first recovered.
@@ -88,11 +24,15 @@ class LinearProblem:
         a: Nested lists of forms, a form on a ``ufl.MixedFunctionSpace``, or one on a mixed element.
         L: The linear form, grouped likewise.
         bcs: Dirichlet conditions, on any fields.
-        u: The Function or Functions for the solution; new ones by default.
-        P, kind, entity_maps: As in DOLFINx. No whole matrix is made, so they have no use.
+        u: The Function or Functions for the solution; new ones by default. Compiled forms need it.
+        P: A preconditioner of the whole system. With it and a ``pc_type``, nothing is eliminated.
+        kind: The PETSc type of `A`, `P_mat`, `b` and `x`, as in DOLFINx.
         petsc_options: Options for the KSP, which acts on the Schur complement.
         petsc_options_prefix: Their prefix in PETSc's database.
-        form_compiler_options, jit_options: For the forms that DOLFINx assembles.
+        form_compiler_options, jit_options, entity_maps: For ``dolfinx.fem.form``.
+
+    Raises:
+        ValueError: If no field has a lumped block.
     """
 
     def __init__(
@@ -108,44 +48,96 @@ class LinearProblem:
         petsc_options_prefix: str = "qtilde_",
         form_compiler_options: dict | None = None,
         jit_options: dict | None = None,
-        entity_maps: object = None,
+        entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        compiler = compiler_options(P, entity_maps, form_compiler_options, jit_options)
-        self._unknowns, self.bcs = Unknowns(a), list(bcs or [])
-        self._functions = functions_for(self._unknowns, u)
-        comm = lasting(self._unknowns.spaces[0].mesh.comm)
-        self._options = Options(comm, petsc_options, petsc_options_prefix)
-        self._eliminator = Eliminator(self._unknowns, self.bcs, self._options, compiler)
-        self._loads = Loads(L, self._unknowns, compiler)
+        super().__init__(
+            BilinearForm(a, u, Compiler(form_compiler_options, jit_options, entity_maps)),
+            L,
+            u=u,
+            bcs=bcs,
+            P=P,
+            kind=kind,
+            options=petsc_options,
+            prefix=petsc_options_prefix,
+            rtol=1e-10,
+        )
+        self._u = self._functions if self._unknowns.nested else self._functions[0]
+        if self._solves_whole():
+            self._whole.name_splits(self._functions)
 
     @property
     def u(self) -> fem.Function | list[fem.Function]:
         """The solution, as `solve` returns it."""
-        return self._functions if self._unknowns.nested else self._functions[0]
+        return self._u
 
     @property
     def solver(self) -> PETSc.KSP:
         """The KSP. Its vectors hold the fields that are not eliminated, in an internal basis."""
-        return self._eliminator.ksp
+        return self._krylov.ksp
 
     @property
-    def iterations(self) -> int:
-        """The Krylov iterations of the last `solve`, inner ones included."""
-        return self._eliminator.iterations
+    def a(self) -> fem.Form | Sequence[Sequence[fem.Form]]:
+        """The compiled bilinear form."""
+        return self._whole.forms
+
+    @property
+    def L(self) -> fem.Form | Sequence[fem.Form]:
+        """The compiled linear form."""
+        return self._linear_forms()
+
+    @functools.cached_property
+    def b(self) -> PETSc.Vec:
+        """The right-hand side of `A`. It is assembled when first asked for, on all ranks."""
+        self._whole.fill(b := self._whole.vector("b"), self._right_side())
+        return b
+
+    @functools.cached_property
+    def x(self) -> PETSc.Vec:
+        """A copy of the solution, as one PETSc vector. It is made when first asked for."""
+        self._whole.fill(x := self._whole.vector("x"), [each.x.array for each in self._functions])
+        return x
+
+    def _right_side(self) -> list[np.ndarray]:
+        unknowns, (masks, given) = self._unknowns, self._unknowns.conditions(self.bcs)
+        rows: Any = self.a if unknowns.nested else [[self.a]]
+        bcs = fem.bcs_by_block(fem.extract_function_spaces(rows, 1), self.bcs or [])
+        arrays = self._loads.assemble()
+        for array, row, halo in zip(arrays, rows, unknowns.vector_halos, strict=True):
+            fem.apply_lifting(lifted := np.zeros_like(array), row, bcs)
+            array += halo.sum(lifted)
+        return [np.where(*each) for each in zip(masks, given, arrays, strict=True)]
 
     @interrupts.deferring
     def solve(self) -> fem.Function | list[fem.Function]:
-        """Solve with the forms' current coefficients, into `u`.
+        """Solve with the forms' current coefficients and the current `bcs`, into `u`.
 
         Raises:
             ConvergenceError: If the solver does not reach its tolerance. `u` is then unchanged.
+            ValueError: If a node's block is singular, or a coefficient is not finite.
         """
-        unknowns = self._unknowns
-        self._eliminator.refresh()
-        solution = self._eliminator.solve(
-            unknowns.split(self._loads.assemble()), unknowns.conditions(self.bcs)[1]
-        )
-        unknowns.join(solution, [each.x.array for each in self._functions])
+        unknowns, arrays = self._unknowns, [each.x.array for each in self._functions]
+        is_whole = self._solves_whole()
+        self._whole.update(self.bcs)
+        if "b" in vars(self):
+            self._whole.fill(self.b, self._right_side())
+        if is_whole:
+            solution = unknowns.split(unknowns.local(self._solve_whole()))
+        else:
+            fixed, given = unknowns.conditions(self.bcs)
+            self._eliminator.refresh(fixed)
+            solution = self._eliminator.solve(self._loads.assemble(), given)
+            self._iterations = self._eliminator.iterations
+        unknowns.join(solution, arrays)
+        if "x" in vars(self):
+            self._whole.fill(self.x, arrays)
         if self.iterations:
             self._options.report_unused()
         return self.u
+
+    def _solve_whole(self) -> np.ndarray:
+        krylov, before = self._krylov, self._krylov.progress.iterations
+        with krylov.solving():
+            load, vectors = self.b.array_r.copy(), (self.x.copy(), self.b.copy())
+            x, _ = refined_solve(krylov.ksp, vectors, load, True, krylov.progress)
+        self._iterations = krylov.progress.iterations - before
+        return x

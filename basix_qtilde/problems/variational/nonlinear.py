@@ -9,21 +9,34 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from basix_qtilde.parallel import interrupts
-from basix_qtilde.parallel.lifetimes import PythonContext, lasting
+from basix_qtilde.parallel.lifetimes import PythonContext
 from basix_qtilde.problems.variational.eliminator import Eliminator
-from basix_qtilde.problems.variational.linear import Loads, compiler_options, functions_for
-from basix_qtilde.problems.variational.unknowns import Forms, Unknowns, as_blocks, has_integrals
+from basix_qtilde.problems.variational.problem import Problem
+from basix_qtilde.problems.variational.unknowns import Unknowns
+from basix_qtilde.problems.variational.user_forms import (
+    BilinearForm,
+    Compiler,
+    Forms,
+    Loads,
+    as_blocks,
+    has_integrals,
+)
+from basix_qtilde.problems.variational.whole_system import Conditions, WholeSystem
 from basix_qtilde.solvers.callbacks import calling_back, guarded
 from basix_qtilde.solvers.convergence import ConvergenceError
-from basix_qtilde.solvers.options import Options, PetscOptions
+from basix_qtilde.solvers.options import PetscOptions
 from basix_qtilde.solvers.shell import shell_matrix
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+# These ask no more of the Jacobian than products and solves. The others get the whole matrix.
+_ELIMINATING = "newtonls newtontr newtontrdc newtonal ksponly nrichardson ngmres anderson ncg qn ms"
 
 
 def _jacobian(F: Forms, u: fem.Function | Sequence[fem.Function]) -> Forms:
     F = as_blocks(F)
-    if isinstance(F, ufl.Form):
+    if any(isinstance(each, fem.Form) for each in (F if isinstance(F, Sequence) else [F])):
+        raise ValueError("A compiled F cannot be differentiated. Give J too, or pass F in UFL.")
+    if not isinstance(F, Sequence):
         return ufl.derivative(F, u)
     if isinstance(u, fem.Function):
         raise ValueError("F has several parts, so u must be a list of as many Functions.")
@@ -43,70 +56,67 @@ class _Newton(PythonContext):
     def __init__(
         self,
         unknowns: Unknowns,
+        functions: Sequence[fem.Function],
+        *,
         loads: Loads,
         eliminator: Eliminator,
-        functions: Sequence[fem.Function],
-        bcs: Sequence[fem.DirichletBC],
+        whole: WholeSystem,
     ) -> None:
-        self._unknowns, self._loads, self._eliminator = unknowns, loads, eliminator
-        self._functions, self._bcs = functions, bcs
-        self._ends = np.cumsum([0, *(halo.owned for halo in loads.halos)])
-        self.size, self.iterations = int(self._ends[-1]), 0
+        self._unknowns, self._arrays = unknowns, [each.x.array for each in functions]
+        self._loads, self._eliminator, self._whole = loads, eliminator, whole
+        self.size = sum(halo.owned for halo in unknowns.vector_halos)
 
-    def begin(self) -> np.ndarray:
+    def begin(self, bcs: Conditions) -> np.ndarray:
         """Read the conditions, and return the first guess."""
-        masks, values = self._unknowns.conditions(self._bcs)
-        self._fixed, self._given = self._pack(masks) > 0, self._pack(values)
+        self._bcs, (self._masks, values) = bcs, self._unknowns.conditions(bcs)
+        self._fixed, self._given = map(self._unknowns.owned, (self._masks, values))
         self.iterations = 0
-        return self._owned([each.x.array for each in self._functions])
+        return self._unknowns.owned(self._arrays)
 
-    def _owned(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate(
-            [each[: halo.owned] for each, halo in zip(arrays, self._loads.halos, strict=True)]
-        )
-
-    def _local(self, x: np.ndarray) -> list[np.ndarray]:
-        return [
-            halo.extend(each)
-            for halo, each in zip(self._loads.halos, np.split(x, self._ends[1:-1]), strict=True)
-        ]
-
-    def _pack(self, by_field: Sequence[np.ndarray]) -> np.ndarray:
-        self._unknowns.join(by_field, arrays := self._unknowns.zeros())
-        return self._owned(arrays)
+    def constrained(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self._fixed, self._given, x)
 
     def store(self, x: np.ndarray) -> None:
-        for function, values in zip(self._functions, self._local(x), strict=True):
-            function.x.array[:] = values
+        for array, values in zip(self._arrays, self._unknowns.local(x), strict=True):
+            array[:] = values
 
     @guarded
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, y: PETSc.Vec) -> None:
         interrupts.check(snes.comm.tompi4py())
         self.store(x.array_r)
-        y.array_w[:] = np.where(
-            self._fixed, x.array_r - self._given, self._owned(self._loads.assemble())
-        )
+        loads = self._unknowns.owned(self._loads.assemble())
+        y.array_w[:] = np.where(self._fixed, x.array_r - self._given, loads)
 
     @guarded
     def linearise(self, _: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, __: PETSc.Mat) -> None:
         self.store(x.array_r)
-        self._eliminator.refresh()
+        self._whole.update(self._bcs)
+        if not self._whole.is_solved:
+            self._eliminator.refresh(self._masks)
+        J.assemble()  # which tells one that SNES has put in its place, by differences
 
     @guarded
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The Jacobian, for the line search."""
-        system = self._eliminator.system
-        loads = system.multiply(system.from_public(self._unknowns.split(self._local(x.array_r))))
-        y.array_w[:] = np.where(self._fixed, x.array_r, self._pack(system.to_public_loads(loads)))
+        loads = self._eliminator.multiply(self._unknowns.local(x.array_r))
+        y.array_w[:] = np.where(self._fixed, x.array_r, self._unknowns.owned(loads))
+
+    @guarded
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Only a trust region needs this, so DOLFINx's matrix serves."""
+        matrix: Any = self._whole.matrix("A", self._bcs)
+        result, source = matrix.createVecs()
+        source.array_w[:] = x.array_r
+        matrix.multTranspose(source, result)
+        y.array_w[:] = result.array_r
 
     @guarded
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Its inverse."""
-        loads, given = (
-            self._unknowns.split(self._local(x.array_r * mask))
-            for mask in (~self._fixed, self._fixed)
-        )
-        y.array_w[:] = self._pack(self._eliminator.solve(loads, given))
+        """The Jacobian's inverse."""
+        unknowns = self._unknowns
+        loads, given = (unknowns.local(x.array_r * mask) for mask in (~self._fixed, self._fixed))
+        unknowns.join(self._eliminator.solve(loads, given, self._arrays), step := unknowns.zeros())
+        y.array_w[:] = unknowns.owned(step)
         self.iterations += self._eliminator.iterations
 
 
@@ -120,10 +130,11 @@ class _SNES(PETSc.SNES):
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
         super().view(viewer)
-        self.iterating.view(viewer)
+        if super().getKSP() != self.iterating:
+            self.iterating.view(viewer)
 
 
-class NonlinearProblem:
+class NonlinearProblem(Problem):
     """Stands in for ``dolfinx.fem.petsc.NonlinearProblem``, where the Jacobian has a lumped block.
 
     PETSc's SNES works on all the fields, and each of its steps is solved as in `LinearProblem`.
@@ -150,44 +161,86 @@ class NonlinearProblem:
         petsc_options_prefix: str = "qtilde_",
         form_compiler_options: dict | None = None,
         jit_options: dict | None = None,
-        entity_maps: object = None,
+        entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        compiler = compiler_options(P, entity_maps, form_compiler_options, jit_options)
-        unknowns, self.u, self.bcs = (
-            Unknowns(_jacobian(F, u) if J is None else J),
-            u,
-            list(bcs or []),
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        super().__init__(
+            BilinearForm(_jacobian(F, u) if J is None else J, u, compiler),
+            F,
+            u=u,
+            bcs=bcs,
+            P=P,
+            kind=kind,
+            options=petsc_options,
+            prefix=petsc_options_prefix,
+            rtol=1e-7,  # enough for Newton's method to converge quadratically
         )
-        comm = lasting(unknowns.spaces[0].mesh.comm)
-        self._options = options = Options(comm, petsc_options, petsc_options_prefix)
-        # This tolerance is enough for Newton's method to converge quadratically.
-        eliminator = Eliminator(unknowns, self.bcs, options, compiler, rtol=1e-7)
-        self._newton = newton = _Newton(
-            unknowns, Loads(F, unknowns, compiler), eliminator, functions_for(unknowns, u), self.bcs
+        self.u, options, whole = u, self._options, self._whole
+        self._newton = _Newton(
+            self._unknowns,
+            self._functions,
+            loads=self._loads,
+            eliminator=self._eliminator,
+            whole=whole,
         )
-        jacobian = shell_matrix(newton, newton.size, comm)
-        self._jacobian = jacobian
-        self.solver: PETSc.SNES = _SNES().create(comm)
-        self.solver.iterating = eliminator.ksp
+        self.solver: PETSc.SNES = _SNES().create(options.comm)
+        self.solver.iterating = self._krylov.ksp
         self.solver.setOptionsPrefix(options.prefix)
-        self._connect()
         ksp = PETSc.SNES.getKSP(self.solver)
         ksp.setOptionsPrefix(f"{options.prefix}elimination_")
         ksp.setType("preonly")
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(newton)
+        ksp.getPC().setPythonContext(self._newton)
+        self._connect()
         with options.active():
             self.solver.setFromOptions()
+        if self._choose_system() and P is not None:
+            whole.name_splits(self._functions)
 
     def _connect(self) -> None:
-        self._x, residual = self._jacobian.createVecs()
-        self.solver.setFunction(self._newton.residual, residual)
-        self.solver.setJacobian(self._newton.linearise, self._jacobian)
+        """Give the SNES new vectors, its functions, and the Jacobian's matrices."""
+        newton, whole, snes = self._newton, self._whole, self.solver
+        self._x, self._b = whole.vector("x"), whole.vector("b")
+        snes.setFunction(newton.residual, self._b)
+        if whole.is_solved:
+            snes.setKSP(self._krylov.ksp)
+            snes.setJacobian(newton.linearise, self.A, self.P_mat or self.A)
+        else:
+            jacobian = shell_matrix(newton, newton.size, self._options.comm)
+            snes.setJacobian(newton.linearise, jacobian, jacobian)
+
+    def _choose_system(self) -> bool:
+        """Turn to the whole system if the SNES or its KSP needs that, and tell whether so."""
+        snes, was_whole = self.solver, self._whole.is_solved
+        if not self._solves_whole() and (
+            snes.getType() not in _ELIMINATING.split() or snes.hasNPC()
+        ):
+            self._whole.take_over(
+                self.bcs, f"this SNES, of type {snes.getType()}, needs its matrix"
+            )
+        if self._whole.is_solved and not was_whole:
+            self._connect()
+        return self._whole.is_solved
 
     @property
-    def iterations(self) -> int:
-        """The Krylov iterations of the last `solve`, over all its steps."""
-        return self._newton.iterations
+    def F(self) -> fem.Form | Sequence[fem.Form]:
+        """The compiled residual."""
+        return self._linear_forms()
+
+    @property
+    def J(self) -> fem.Form | Sequence[Sequence[fem.Form]]:
+        """The compiled Jacobian."""
+        return self._whole.forms
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The residual vector of the SNES."""
+        return self._b
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The solution vector of the SNES, which is a copy of `u`."""
+        return self._x
 
     @interrupts.deferring
     def solve(self) -> fem.Function | Sequence[fem.Function]:
@@ -196,23 +249,27 @@ class NonlinearProblem:
         Raises:
             ConvergenceError: If Newton's method fails. `u` is then the first guess again.
         """
-        snes, newton = self.solver, self._newton
-        self._x.array_w[:] = guess = newton.begin()
-        result = guess
+        snes, newton, is_whole = self.solver, self._newton, self._choose_system()
+        result = guess = newton.begin(self.bcs)
+        # DOLFINx's matrix has no columns for the fixed DOFs, so no step may move them.
+        self._x.array_w[:] = newton.constrained(guess) if is_whole else guess
         try:
             with self._options.active(), calling_back():
                 snes.solve(None, self._x)
-            result = self._x.array_r if snes.reason > 0 else guess
-        except (ConvergenceError, ValueError) as cause:
-            cause.args = (f"In step {snes.its + 1} of Newton's method: {cause}",)
-            raise
+            result = self._x.array_r.copy() if snes.reason > 0 else guess
         except BaseException as error:
+            if isinstance(error, ConvergenceError | ValueError):
+                error.args = (f"In step {snes.its + 1} of Newton's method: {error}",)
+                raise
             is_reported = isinstance(error, PETSc.Error) and snes.reason < 0 and not error.__cause__
             self._connect()  # since PETSc may have left its vectors locked
             if not is_reported:  # as it is under snes_error_if_not_converged
+                error.add_note(f"In step {snes.its + 1} of Newton's method.")
                 raise
         finally:
             newton.store(result)
+        self._whole.fill(self._x, [each.x.array for each in self._functions])
+        self._iterations = snes.getLinearSolveIterations() if is_whole else newton.iterations
         if snes.reason <= 0:
             raise ConvergenceError(
                 f"Newton's method did not converge: {_REASONS.get(snes.reason, snes.reason)} after "

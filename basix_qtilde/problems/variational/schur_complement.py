@@ -1,106 +1,137 @@
 """What is left of a user's system once its lumped fields are eliminated."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
 from petsc4py import PETSc
 
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import geometric_mean
-from basix_qtilde.problems.variational.block_system import BlockSystem
+from basix_qtilde.parallel.split_matrix import owned_rows
+from basix_qtilde.problems.variational.block_system import BlockSystem, Vectors
 
 
 class SchurComplement:
     """A_rr - A_rl M⁻¹ A_lr, on one vector with the owned entries of all the remaining fields.
 
     A fixed DOF has the row of the identity.
+
+    Args:
+        eliminate: False keeps all the fields, so that this is the whole system.
+
+    Attributes:
+        fields: For each remaining field, its entries in that vector.
     """
 
-    def __init__(self, system: BlockSystem) -> None:
-        self.system, count = system, len(system.lumped)
+    def __init__(self, system: BlockSystem, eliminate: bool = True) -> None:
+        self.system, count = system, len(system.lumped) * eliminate
         self._lumped, self._rest = range(count), range(count, len(system.bases))
-        self.fixed = np.concatenate(
-            [np.empty(0, bool), *(each.fixed for each in system.bases[count:])]
-        )
-        self.ends = np.cumsum([0, *(basis.halo.owned for basis in system.bases[count:])])
+        bases = system.bases[count:]
+        self.fixed = np.concatenate([np.empty(0, bool), *(each.fixed for each in bases)])
+        self._ends = np.cumsum([0, *(basis.size for basis in bases)])
+        entries = self._split(np.arange(len(self.fixed)))
+        self.fields = {
+            field: entries[number - count][system.bases[number].parts[place]]
+            for field, (number, place) in enumerate(system.homes)
+            if number >= count
+        }
 
-    def _split(self, x: np.ndarray) -> list[np.ndarray]:
-        return [x[start:end] for start, end in itertools.pairwise(self.ends)]
+    def _split(self, x: np.ndarray) -> Vectors:
+        return [x[start:end] for start, end in itertools.pairwise(self._ends)]
 
-    def _eliminated(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [
-            basis.multiply(load, inverse=True)
-            for basis, load in zip(self.system.lumped, loads, strict=False)
-        ]
+    def _eliminated(self, loads: Sequence[np.ndarray]) -> Vectors:
+        return [self.system.lumped[i].multiply(loads[i], inverse=True) for i in self._lumped]
 
-    def reduce(self, loads: Sequence[np.ndarray]) -> np.ndarray:
+    def reduce(self, loads: Vectors) -> np.ndarray:
         """The right-hand side, from the loads of all bases."""
-        driven = self.system.couple(
-            [*self._eliminated(loads), *[None] * len(self._rest)], self._rest
-        )
-        return (
-            np.concatenate(
-                [
-                    np.empty(0),
-                    *(loads[row] - each for row, each in zip(self._rest, driven, strict=True)),
-                ]
-            )
-            * ~self.fixed
-        )
+        nothing = [None] * len(self._rest)
+        driven = self.system.couple([*self._eliminated(loads), *nothing], self._rest)
+        rest = [loads[row] - each for row, each in zip(self._rest, driven, strict=True)]
+        return np.concatenate([np.empty(0), *rest]) * ~self.fixed
 
-    def recover(self, x: np.ndarray, loads: Sequence[np.ndarray | float]) -> list[np.ndarray]:
+    def recover(self, x: np.ndarray, loads: Sequence[np.ndarray | float]) -> Vectors:
         """The vectors of all bases, from the solution."""
         rest = self._split(x * ~self.fixed)
         driven = self.system.couple([*[None] * len(self._lumped), *rest], self._lumped)
-        return [
-            *self._eliminated([load - each for load, each in zip(loads, driven, strict=False)]),
-            *rest,
-        ]
+        return [*self._eliminated([loads[i] - driven[i] for i in self._lumped]), *rest]
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        whole = self.recover(x, [0.0] * len(self._lumped))
-        return np.where(self.fixed, x, np.concatenate(self.system.couple(whole, self._rest)))
+        whole, system = self.recover(x, [0.0] * len(self._lumped)), self.system
+        y = system.couple(whole, self._rest) if self._lumped else system.multiply(whole)
+        return np.where(self.fixed, x, np.concatenate(y))
+
+    def loose_levels(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each scalar field whose level no term and no condition holds, with its constant one."""
+        system = self.system
+        for field in self.fields:
+            V, (number, place) = system.unknowns.spaces[field], system.homes[field]
+            element, basis = V.ufl_element(), system.bases[number]
+            if V.value_shape or element.is_quadrature or element.is_real:
+                continue
+            constant = fem.Function(V, dtype=PETSc.ScalarType)
+            points = V.element.basix_element.interpolation_matrix.sum(axis=1)
+            constant.x.array[V.dofmap.list] = points
+            one = basis.from_public(constant.x.array, place) * ~basis.fixed
+            flat, rough = (
+                system.norms(system.clear_fixed(system.column(field, x)))
+                for x in (one, one * system.noise(len(one)))
+            )
+            if rough.any() and (flat <= 1e-12 * rough).all():
+                vector = np.zeros(len(self.fixed), one.dtype)
+                vector[self.fields[field]] = one[basis.parts[place]]
+                yield field, vector
 
     def equilibrate(self, matrix: PETSc.Mat) -> np.ndarray:
         """Scale the assembled matrix on both sides, so that no field's units decide a norm."""
-        factors, comm = matrix.getDiagonal(), self.system.domain.comm
-        for part, fixed in zip(self._split(factors.array), self._split(self.fixed), strict=True):
-            sizes = np.abs(part[~fixed & (part != 0)])
-            part[:] = np.where(fixed, 1, geometric_mean(comm, sizes) ** -0.5)
-        matrix.diagonalScale(factors, factors)
-        return factors.array_r.copy()
+        comm, diagonal = self.system.comm, np.abs(matrix.getDiagonal().array_r)
+        factors, pending = np.zeros(len(diagonal)), []
+        free = [entries[~self.fixed[entries]] for entries in self.fields.values()]
+        for entries in free:
+            if comm.allreduce(len(sizes := diagonal[entries][diagonal[entries] > 0])):
+                factors[entries] = geometric_mean(comm, sizes) ** -0.5
+            else:
+                pending.append(entries)
+        for entries in pending:  # a multiplier has only its couplings to go by
+            sizes = np.abs(self.apply(factors * self.system.noise(len(factors)))[entries])
+            factors[entries] = 1 / geometric_mean(comm, sizes[sizes > 0])
+        factors[factors == 0], vector = 1, matrix.createVecRight()
+        vector.array_w[:] = factors
+        matrix.diagonalScale(vector, vector)
+        return factors
+
+    def _diagonal_matrix(self, size: int) -> PETSc.Mat:
+        """With stored zeros."""
+        comm, rows = self.system.comm, np.arange(size + 1)
+        entries = np.zeros(size), (comm.exscan(size) or 0) + rows[:-1], rows
+        return owned_rows(sp.csr_array(entries, (size, comm.allreduce(size))), size, comm)
 
     def assemble(self) -> PETSc.Mat:
         system = self.system
-        blocks: dict[tuple[int, int], PETSc.Mat] = {}
-        different = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+        blocks = {(row, row): self._diagonal_matrix(system.bases[row].size) for row in self._rest}
 
-        def add(row: int, column: int, matrix: PETSc.Mat) -> None:
-            if blocks.setdefault((row, column), matrix) is not matrix:
-                blocks[row, column].axpy(1.0, matrix, different)
+        def add(row: int, column: int, matrix: PETSc.Mat, sign: int = 1) -> None:
+            if (row, column) in blocks:
+                blocks[row, column].axpy(sign, matrix, matrix.Structure.DIFFERENT_NONZERO_PATTERN)
+            else:
+                matrix.scale(sign)
+                blocks[row, column] = matrix
 
-        for row in self._rest:
-            halo = system.bases[row].halo
-            add(row, row, sparse.diagonal_matrix(np.zeros(halo.owned), halo))
-        for row, column, coupling in system.links:
-            add(row, column, coupling.matrix())
+        for link in system.links:
+            add(link.row, link.column, link.coupling.matrix())
         for number, basis in enumerate(system.lumped):
-            inverse = basis.inverse.matrix()
-            inverse.scale(-basis.sign)
+            if number in self._rest:
+                add(number, number, basis.mass_matrix())
+                continue
+            inverse = basis.mass_matrix(inverse=True)
             for row, column in itertools.product(self._rest, repeat=2):
                 if (row, number) in blocks and (number, column) in blocks:
-                    add(
-                        row,
-                        column,
-                        blocks[row, number].matMult(inverse).matMult(blocks[number, column]),
-                    )
+                    response = inverse.matMult(blocks[number, column])
+                    add(row, column, blocks[row, number].matMult(response), -1)
         rows = [[blocks.get((row, column)) for column in self._rest] for row in self._rest]
-        matrix = (
-            blocks[self._rest[0], self._rest[0]]
-            if len(rows) == 1
-            else PETSc.Mat().createNest(rows, comm=system.domain.comm).convert("aij", PETSc.Mat())
-        )
+        matrix = sparse.joined(rows, system.comm)
         free = matrix.createVecRight()
         free.array_w[:] = ~self.fixed
         matrix.diagonalScale(free, free)

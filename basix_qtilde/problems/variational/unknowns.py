@@ -1,140 +1,137 @@
-"""The fields of a user's system, whichever way its forms are grouped."""
+"""The fields of a user's system, whichever way its spaces are grouped."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
-from basix_qtilde.coefficients.integrands import Integrand, split_form
 from basix_qtilde.domain.wrapped import unwrapped
-
-Forms: TypeAlias = ufl.Form | Sequence[Any]  # one form, or nested lists of forms and None
-
-
-def as_blocks(forms: Forms) -> Forms:
-    """A form on a ``ufl.MixedFunctionSpace`` as nested lists; anything else as it is."""
-    if isinstance(forms, ufl.Form) and any(each.part() is not None for each in forms.arguments()):
-        return ufl.extract_blocks(forms)
-    if not isinstance(forms, ufl.Form | ufl.ZeroBaseForm | list | tuple):
-        raise TypeError(f"Expected a UFL form, or lists of them, not {type(forms).__name__}.")
-    return forms
+from basix_qtilde.elements.custom import QTildeElement
+from basix_qtilde.parallel import sparse
+from basix_qtilde.parallel.halo import Halo
 
 
-def has_integrals(form: Any) -> bool:
-    return isinstance(form, ufl.Form) and not form.empty()
+def halo_of(V: fem.FunctionSpace) -> Halo:
+    """That of a Function's array, with any blocks unrolled."""
+    index_map, width = V.dofmap.index_map, V.dofmap.index_map_bs
+    halo = Halo(V.mesh.comm, index_map)
+    return halo if width == 1 else halo.widened(width)
+
+
+def _holds_qtilde(element: Any) -> bool:
+    return isinstance(element, QTildeElement) or any(map(_holds_qtilde, element.sub_elements))
+
+
+def _parts(V: fem.FunctionSpace, always: bool = False) -> Iterator[fem.FunctionSpace]:
+    """A mixed space is taken apart as far as it takes to reach its Q̃ elements."""
+    if V.ufl_element().is_mixed and (always or _holds_qtilde(V.ufl_element())):
+        for number in range(V.num_sub_spaces):
+            yield from _parts(V.sub(number))
+    else:
+        yield V
 
 
 class Unknowns:
-    """The spaces of a bilinear form, and the integrands of its blocks.
+    """A user has one vector for each row of the form. One on a mixed element holds several fields.
 
     Attributes:
-        nested: Whether the user has a vector for each field, and not one for a mixed element.
-        vector_spaces: Those of the user's vectors.
-        spaces: That of each field.
+        nested: Whether the user's forms and Functions come in lists.
+        vector_spaces, vector_halos: Those of the user's vectors.
+        spaces, halos: Those of the fields.
+        fields: For each of the user's vectors, the numbers of its fields.
     """
 
-    def __init__(self, a: Forms) -> None:
-        a = as_blocks(a)
-        self.integrands: dict[tuple[int, int], list[Integrand]] = {}
-        self.nested = not isinstance(a, ufl.Form)
-        self._places: list[np.ndarray] = []
-        self.spaces: Sequence[fem.FunctionSpace]
-        if isinstance(a, ufl.Form):
-            self._split_mixed(a)
-        else:
-            self._split_nested(a)
-        if any(V.mesh.topology is not self.spaces[0].mesh.topology for V in self.spaces):
-            raise ValueError("All the fields must be on one mesh.")
-        for V in self.spaces:
-            if V.dofmap.index_map_bs != V.dofmap.bs or V.component():
-                raise ValueError("A field is part of a mixed space. Use collapse() first.")
+    def __init__(self, vector_spaces: Sequence[fem.FunctionSpace], nested: bool) -> None:
+        if any(V.component() for V in vector_spaces):
+            raise ValueError("A field is part of a mixed space. Use collapse() first.")
+        self.vector_spaces, self.nested = list(vector_spaces), nested
+        self.vector_halos = [halo_of(V) for V in vector_spaces]
+        self.comm = self.vector_halos[0].comm
+        self.spaces: list[fem.FunctionSpace] = []
+        self.halos: list[Halo] = []
+        self.fields: list[range] = []
+        self._places: list[tuple[int, np.ndarray | slice]] = []  # the vector, and where in it
+        for vector, W in enumerate(vector_spaces):
+            first = len(self.spaces)
+            for part in _parts(W, always=not nested):
+                V, places = (W, None) if part is W else part.collapse()
+                self.spaces.append(V)
+                self.halos.append(self.vector_halos[vector] if V is W else halo_of(V))
+                self._places.append((vector, slice(None) if V is W else np.ravel(places)))
+            self.fields.append(range(first, len(self.spaces)))
 
-    def _split_nested(self, a: Sequence[Any]) -> None:
-        if not all(isinstance(row, list | tuple) and len(row) == len(a) for row in a):
-            raise ValueError("The bilinear form must be a square list of lists.")
-        spaces: dict[int, fem.FunctionSpace] = {}
-        for i, j in np.ndindex(len(a), len(a)):
-            if not has_integrals(form := a[i][j]):
-                continue
-            if len(form.arguments()) != 2:
-                raise ValueError(f"Block ({i}, {j}) must have a test and a trial function.")
-            for field, argument in zip((i, j), form.arguments(), strict=True):
-                if (
-                    spaces.setdefault(field, argument.ufl_function_space())
-                    != argument.ufl_function_space()
-                ):
-                    raise ValueError(
-                        f"Block ({i}, {j}) has another space for field {field} than the others."
-                    )
-            self.integrands |= split_form(form, functools.partial(_in_block, (i, j)))
-        if missing := sorted(set(range(len(a))) - spaces.keys()):
-            raise ValueError(f"Field {missing[0]} is in no block.")
-        self.spaces = self.vector_spaces = [spaces[field] for field in range(len(a))]
+    def field_of(self, vector: int, component: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
+        """The field to which a component of an argument belongs, and the component of that."""
+        fields = self.fields[vector]
+        if self.spaces[fields[0]] is self.vector_spaces[vector]:
+            return fields[0], component
+        flat = [(i, each) for i in fields for each in np.ndindex(*self.spaces[i].value_shape)]
+        return flat[component[0]]
 
-    def _split_mixed(self, a: ufl.Form) -> None:
-        spaces = [each.ufl_function_space() for each in a.arguments()]
-        if len(spaces) != 2 or spaces[0] != spaces[1]:
-            raise ValueError(
-                "The bilinear form must have its test and trial functions in one space."
-            )
-        W = spaces[0]
-        self.spaces, self.vector_spaces, components = [W], [W], None
-        if W.ufl_element().is_mixed:
-            self.spaces, places = zip(
-                *(W.sub(i).collapse() for i in range(W.num_sub_spaces)), strict=True
-            )
-            self._places = [np.ravel(each) for each in places]
-            components = [
-                (field, each)
-                for field, V in enumerate(self.spaces)
-                for each in np.ndindex(*V.value_shape)
-            ]
-        self.integrands = split_form(
-            a, lambda _, each: components[each[0]] if components else (0, each)
-        )
+    def part(self, field: int, array: np.ndarray) -> np.ndarray:
+        """A field's local entries, from those of its vector."""
+        return array[self._places[field][1]]
+
+    def put(self, field: int, values: np.ndarray, array: np.ndarray) -> None:
+        """Store a field's local entries in those of its vector."""
+        array[self._places[field][1]] = values
+
+    def selection(self, field: int) -> PETSc.Mat | None:
+        """The matrix of `part`, or None if the field is the whole vector."""
+        vector, places = self._places[field]
+        if isinstance(places, slice):
+            return None
+        halo, owned = self.vector_halos[vector], self.halos[field].owned
+        return sparse.selection(halo.global_indices()[places[:owned]], halo.owned, self.comm)
 
     def split(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """A local vector for each field, from the user's."""
-        return [arrays[0][places] for places in self._places] or list(arrays)
+        """A local array for each field, from the user's."""
+        return [arrays[vector][places] for vector, places in self._places]
 
     def join(self, values: Sequence[np.ndarray], arrays: Sequence[np.ndarray]) -> None:
-        """The reverse, into the user's arrays."""
-        for field, each in enumerate(values):
-            if self._places:
-                arrays[0][self._places[field]] = each
-            else:
-                arrays[field][:] = each
+        """Store a local array for each field in the user's."""
+        for (vector, places), each in zip(self._places, values, strict=True):
+            arrays[vector][places] = each
 
-    def zeros(self) -> list[np.ndarray]:
+    def zeros(self, dtype: Any = PETSc.ScalarType) -> list[np.ndarray]:
         """Local arrays like the user's."""
-        return [
-            np.zeros(
-                V.dofmap.index_map_bs
-                * (V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts)
-            )
-            for V in self.vector_spaces
-        ]
+        return [np.zeros(halo.size, dtype) for halo in self.vector_halos]
+
+    def owned(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """The entries of a PETSc vector of the whole system, from the user's local arrays."""
+        pairs = zip(arrays, self.vector_halos, strict=True)
+        return np.concatenate([each[: halo.owned] for each, halo in pairs])
+
+    def local(self, x: np.ndarray) -> list[np.ndarray]:
+        """The user's local arrays, from the entries of a PETSc vector of the whole system."""
+        parts = np.split(x, np.cumsum([halo.owned for halo in self.vector_halos[:-1]], dtype=int))
+        return [halo.extend(each) for halo, each in zip(self.vector_halos, parts, strict=True)]
 
     def conditions(
-        self, bcs: Sequence[fem.DirichletBC]
+        self, bcs: Sequence[fem.DirichletBC] | None
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """For each field, a mask of the DOFs that the conditions fix, and their current values."""
-        masks, values = self.zeros(), self.zeros()
-        for bc in bcs:
+        """Like the user's arrays, a mask of the DOFs that the conditions fix, and their values."""
+        masks, values = self.zeros(bool), self.zeros()
+        for bc in bcs or ():
             space = unwrapped(bc.function_space)
             homes = [i for i, V in enumerate(self.vector_spaces) if unwrapped(V).contains(space)]
             if not homes:
                 raise ValueError("A condition in bcs is on a space that is not among the form's.")
             for i in homes:
-                masks[i][bc.dof_indices()[0]] = 1
+                masks[i][bc.dof_indices()[0]] = True
                 bc.set(values[i])
-        return [mask > 0 for mask in self.split(masks)], self.split(values)
+        for halo, mask, given in zip(self.vector_halos, masks, values, strict=True):
+            halo.forward(mask)
+            halo.forward(given)
+        return masks, values
 
-
-def _in_block(
-    block: tuple[int, int], number: int, component: tuple[int, ...]
-) -> tuple[int, tuple[int, ...]]:
-    return block[number], component
+    def functions(self, u: fem.Function | Sequence[fem.Function] | None) -> list[fem.Function]:
+        """The user's Functions, checked, or new ones."""
+        if u is None:
+            return [fem.Function(V, dtype=PETSc.ScalarType) for V in self.vector_spaces]
+        functions = [u] if isinstance(u, fem.Function) else list(u)
+        if [each.function_space for each in functions] != self.vector_spaces:
+            raise ValueError("u must be one Function in each of the form's spaces, in their order.")
+        return functions

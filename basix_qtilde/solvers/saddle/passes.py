@@ -18,6 +18,7 @@ from basix_qtilde.solvers.callbacks import guarded
 from basix_qtilde.solvers.krylov import MOST
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.progress import Progress
+from basix_qtilde.solvers.refinement import Pass, refine
 from basix_qtilde.solvers.saddle.hodge_splitting import HodgeSplitting
 from basix_qtilde.solvers.saddle.minres import Minres
 from basix_qtilde.solvers.saddle.riesz_maps import LaplacianWeights
@@ -98,19 +99,22 @@ class SaddlePointSolver(PythonContext):
         # A coexact load has no σ, so its error needs another scale, well above rounding.
         least_sigma = 1e-4 * np.sqrt(self._response * total(comm, load @ (load / self._mass)))
         sigma, u = np.zeros(system.halo.owned), np.zeros_like(load)
-        first, second, goal, changes = sigma.copy(), load, _PASS, [1.0]
-        while True:
+        self._error = 1.0
+
+        def correct(goal: float) -> Pass:
+            first, second, is_first = np.zeros_like(sigma), load, self._error == 1
+            if not is_first:
+                first = system.adjoint(u) - system.mass(sigma)
+                second = load - system.balance(sigma, u)
+                second = harmonic.balanced(second) if harmonic else second
             new_sigma, new_u = self._method.correct(first, second, goal, most)
             new_u = harmonic.remove(new_u) if harmonic else new_u
-            sigma, u = sigma + new_sigma, u + new_u
+            np.add(sigma, new_sigma, out=sigma)
+            np.add(u, new_u, out=u)
+            self._error *= goal
             sizes = operator.norm(u) or 1.0, (size_of(sigma + lift) + least_sigma) / _SIGMA
-            change = max(operator.norm(new_u) / sizes[0], size_of(new_sigma) / sizes[1])
-            error = change * min(max(change / changes[-1], goal), 1) if len(changes) > 1 else _PASS
-            self._error = error
-            if error <= 10 * rtol or (len(changes) > 3 and not change < changes[-2] / 4):
-                self.sigma = sigma
-                return u
-            changes.append(change)
-            goal = min(max(_PASS, rtol / error / 3), 1e-4)
-            first, second = system.adjoint(u) - system.mass(sigma), load - system.balance(sigma, u)
-            second = harmonic.balanced(second) if harmonic else second
+            corrections = operator.norm(new_u), size_of(new_sigma)
+            return Pass(corrections, sizes, _PASS if is_first else np.inf)
+
+        self._error, self.sigma = float(refine(correct, rtol, first=_PASS).max()), sigma
+        return u

@@ -12,38 +12,13 @@ from dolfinx.fem import petsc
 import basix_qtilde as qt
 import plain_ufl as plain
 from meshes import scrambled_mesh, smooth, tag_sides
-from systems import STOCK, arguments, condition, gap, spaces
+from systems import STOCK, arguments, check, condition, darcy, gap, spaces
 
 pytestmark = [
     pytest.mark.parallel,
     pytest.mark.filterwarnings("error::UserWarning"),
     pytest.mark.filterwarnings("ignore:The mesh is rough"),
 ]
-
-
-def check(a, L, bcs=(), options=None):
-    """Returns the problem, and a function that compares again."""
-    ours = qt.LinearProblem(a, L, bcs=bcs, petsc_options=options, jit_options=plain.JIT)
-    stock = petsc.LinearProblem(a, L, bcs=list(bcs), **STOCK)
-
-    def compare():
-        assert gap(ours.solve(), stock.solve()) < 2e-7
-
-    compare()
-    return ours, compare
-
-
-def darcy(mesh, r, K=1.0):
-    V, Q = spaces(mesh, mesh.topology.dim, r)
-    (u, p), (v, q) = arguments(V, Q)
-    dx = plain.dx(mesh, r + 1)
-    a = [[ufl.inner(K * u, v) * qt.lumped_dx(V), -p * ufl.div(v) * dx], [ufl.div(u) * q * dx, None]]
-    x = ufl.SpatialCoordinate(mesh)
-    return (
-        a,
-        [x[1] * ufl.dot(v, ufl.FacetNormal(mesh)) * ufl.ds, (1 + x[0]) * q * dx],
-        (u, p, v, q, dx),
-    )
 
 
 @pytest.mark.parametrize(("n", "k", "r"), [(2, 1, 2), (2, 2, 2), (3, 1, 1), (3, 2, 1), (3, 3, 1)])
@@ -191,15 +166,12 @@ def test_a_projection_needs_no_iteration():
     assert check(a[0][0], L[0])[0].iterations == 0
 
 
-def test_a_closed_domain():
+def test_a_closed_domain_has_the_pressure_of_zero_mean():
     mesh = scrambled_mesh(2, 4)
-    a, L, (u, _, _, q, dx) = darcy(mesh, 2)
+    a, _, (u, _, _, q, dx) = darcy(mesh, 2)
     wall, x = condition(u.ufl_function_space(), lambda x: x[0] < 2, 0), ufl.SpatialCoordinate(mesh)
     found = qt.LinearProblem(a, [None, (x[0] - 0.5) * q * dx], bcs=[wall]).solve()
     assert gap(found, qt.DarcyProblem(mesh, 2, 1.0, source=x[0] - 0.5).solve()) < 1e-8
-    for options in (None, {"pc_type": "lu"}):
-        with pytest.raises((ValueError, qt.ConvergenceError), match="singular"):
-            qt.LinearProblem(a, L, bcs=[wall], petsc_options=options).solve()
 
 
 def test_only_the_blocks_that_have_changed_are_rebuilt():
@@ -240,6 +212,3 @@ def test_bad_systems():
             qt.LinearProblem([[mass, first[1]], second], L).solve()
     with pytest.raises(ValueError, match="no lumped block"):
         qt.LinearProblem(p * q * dx, L[1])
-    (s,), (t,) = arguments(spaces(mesh, 1, 1)[0])
-    with pytest.raises(ValueError, match=r"Block \(0, 1\) couples two lumped fields"):
-        qt.LinearProblem([[first[0], s * v[0] * dx], [None, s * t * lumped]], [L[0], t * dx])

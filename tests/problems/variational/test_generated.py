@@ -1,0 +1,132 @@
+"""Systems from a grammar, each field against DOLFINx under LU.
+
+For a longer run, set QTILDE_STRUCTURES to a number of structures, and QTILDE_SEED to a seed.
+"""
+
+import collections
+import os
+import warnings
+
+from mpi4py import MPI
+
+import grammar
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from hypothesis import HealthCheck, Phase, given, seed, settings
+from hypothesis import strategies as st
+from petsc4py import PETSc
+
+import basix_qtilde as qt
+import plain_ufl as plain
+from systems import STOCK
+
+COMM = MPI.COMM_WORLD
+LU = {"ksp_type": "preonly", "pc_type": "lu"}
+
+
+def fields_of(u):
+    return list(u) if isinstance(u, list) else [part.collapse() for part in u.split()]
+
+
+def gaps(found, expected):
+    return np.array(
+        [plain.distance(*x) for x in zip(*map(fields_of, (found, expected)), strict=True)]
+    )
+
+
+def doubt_of(stock):
+    """How far each field of LU's solution moves when the system is rounded anew."""
+    random, (ends, columns, values) = np.random.default_rng(COMM.rank), stock.A.getValuesCSR()
+
+    def rounded(x):
+        return x * (1 + 1e-15 * random.standard_normal(len(x)))
+
+    A = PETSc.Mat().createAIJ(stock.A.sizes, csr=(ends, columns, rounded(values)), comm=COMM)
+    b, x, ksp = stock.b.copy(), stock.x.copy(), PETSc.KSP().create(COMM)
+    b.array_w[:] = rounded(stock.b.array_r)
+    ksp.setOperators(A)
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    ksp.getPC().setFactorSetUpSolverType()
+    ksp.getPC().getFactorMatrix().setMumpsIcntl(14, 1000)
+    ksp.solve(b, x)
+    again = [each.copy() for each in stock.u] if isinstance(stock.u, list) else stock.u.copy()
+    petsc.assign(x, again)
+    for each in again if isinstance(again, list) else [again]:
+        each.x.scatter_forward()
+    is_finite = ksp.reason > 0 and stock.solver.reason > 0 and np.isfinite(x.norm())
+    for each in A, b, x, ksp:
+        each.destroy()
+    return gaps(again, stock.u) if is_finite else np.array([np.inf])
+
+
+def compare(structure, scenarios, options, tally):
+    system = grammar.System(structure)
+    a, L, keywords = system.a, system.L, {"jit_options": plain.JIT, "petsc_options": options}
+    if structure.grouping == "compiled":
+        a, L = plain.form(a), plain.form(L)
+        keywords["u"] = [fem.Function(V) for V in system.spaces]
+    ours = qt.LinearProblem(a, L, **keywords)
+    a, L = system.a, system.L
+    if structure.grouping == "mixed space":
+        a, L = ufl.extract_blocks(a), ufl.extract_blocks(L)
+    lenient = STOCK["petsc_options"] | {"ksp_error_if_not_converged": False}
+    lenient["mat_mumps_icntl_14"] = 1000
+    stock = petsc.LinearProblem(a, L, **STOCK | {"petsc_options": lenient})
+    for scenario in scenarios:
+        ours.bcs = stock.bcs = system.enter(scenario)
+        expected, doubt = stock.solve(), doubt_of(stock)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                found = ours.solve()
+            except (qt.ConvergenceError, ValueError):
+                assert doubt.max() > 1e-4, (scenario, doubt)
+                tally["refused, where LU fails too"] += 1
+                continue
+        gap, said = gaps(found, expected), [str(each.message) for each in caught]
+        assert (gap <= np.maximum(1e-6, 100 * doubt)).all(), (scenario, gap, doubt, said)
+        tally["within 1e-6" if doubt.max() < 1e-8 else "as near as LU"] += 1
+    # A misreading would cost only time, but the grammar should cause none.
+    assert not [line for line in ours.solver.notes if "differs" in line]
+
+
+def run(structures, scenarios_each, number):
+    """Rank 0 draws, and all ranks compare."""
+    tally = collections.Counter()
+    lists = st.lists(grammar.scenarios, min_size=scenarios_each, max_size=scenarios_each)
+
+    @seed(number)
+    @settings(
+        max_examples=structures,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(grammar.structures, lists, st.sampled_from([None, None, LU]))
+    def draw(structure, scenarios, options):
+        compare(*COMM.bcast((structure, scenarios, options)), tally)
+
+    if COMM.rank == 0:
+        draw()
+        COMM.bcast(None)
+    while COMM.rank and (drawn := COMM.bcast(None)):
+        compare(*drawn, tally)
+    print(dict(tally))
+    assert tally["within 1e-6"] > tally.total() / 2
+
+
+def test_a_few_systems():
+    run(3, 5, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_many_systems():
+    structures = int(os.getenv("QTILDE_STRUCTURES", 40 if COMM.size == 1 else 8))
+    run(structures, 8, int(os.getenv("QTILDE_SEED", 1)))
