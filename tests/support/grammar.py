@@ -234,8 +234,8 @@ class System:
         if s.third == "lumped":
             first, first_test = (sigma, tau) if k == 1 else (sigma[0], tau[0])
             yield (2, 2), size * w * z * lumped
-            yield (2, 0), rows[2] * x[0] * first * z * lumped
-            yield (0, 2), -rows[0] * x[0] * w * first_test * lumped
+            yield (2, 0), rows[2] * (1 + x[0]) * first * z * lumped
+            yield (0, 2), -rows[0] * (1 + x[0]) * w * first_test * lumped
             return
         own = ufl.inner(w, z) + (0 if s.third == "real" else ufl.inner(ufl.grad(w), ufl.grad(z)))
         w, z = (ufl.div(w), ufl.div(z)) if s.third == "displacement" else (w, z)

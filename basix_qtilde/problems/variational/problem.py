@@ -48,6 +48,8 @@ class Problem:
         self._krylov.needs_set_up()
         if not self._whole.is_solved and self._whole.is_wanted(self._eliminator.remaining):
             self._whole.take_over(self.bcs)
+        if self._whole.is_solved:
+            self._whole.replace_auxiliary_spaces()
         return self._whole.is_solved
 
     def _linear_forms(self) -> Any:

@@ -11,6 +11,7 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from basix_qtilde.coefficients.watch import Watch
+from basix_qtilde.elements.custom import QTildeElement
 from basix_qtilde.parallel.collective import anywhere, warn
 from basix_qtilde.problems.variational.user_forms import BilinearForm, Forms, as_blocks
 from basix_qtilde.solvers import direct
@@ -135,6 +136,23 @@ class WholeSystem:
         options.default(ksp_type="gmres", pc_type="lu")
         direct.choose_package(options)
         krylov.read_options()
+
+    def replace_auxiliary_spaces(self) -> None:
+        """A script that comes from Raviart–Thomas elements may give AMS matrices of their size."""
+        pc, spaces = self._krylov.ksp.getPC(), self._a.unknowns.vector_spaces
+        try:
+            splits = pc.getFieldSplitSubKSP() if pc.getType() == "fieldsplit" else []
+        except PETSc.Error:  # those of a Schur factorisation exist only once it is set up
+            return
+        for number, (ksp, V) in enumerate(zip(splits, spaces, strict=False)):
+            inner, is_qtilde = ksp.getPC(), isinstance(V.ufl_element(), QTildeElement)
+            if is_qtilde and inner.getType() == "hypre" and inner.getHYPREType() in ("ams", "ads"):
+                warn(
+                    f"AMS and ADS are for Nédélec and Raviart–Thomas elements, so split {number}, "
+                    "of a Q̃ field, is factored instead. Leave out P and the pc_type for a far "
+                    "faster solve."
+                )
+                inner.setType("lu")
 
     def name_splits(self, functions: Sequence[fem.Function]) -> None:
         """Under the names that DOLFINx gives those of a nested matrix."""

@@ -145,3 +145,19 @@ def test_an_axisymmetric_problem_in_r_times_the_flux():
         )
         < 1e-8
     )
+
+
+def test_an_axisymmetric_problem_that_reaches_the_axis():
+    errors = []
+    for mesh in (scrambled_mesh(2, cells) for cells in (4, 8)):
+        V, Q = spaces(mesh, 2, 2)
+        (w, p), (v, q), dx = *arguments(V, Q), plain.dx(mesh, 4)
+        r, z = ufl.SpatialCoordinate(mesh)
+        exact = ufl.cos(2 * r) * ufl.exp(z)
+        mass = ufl.dot(w, v) / ufl.max_value(r, 1e-10) * qt.lumped_dx(V)
+        a = [[mass, -p * ufl.div(v) * dx], [ufl.div(w) * q * dx, None]]
+        L = [-exact * ufl.dot(v, ufl.FacetNormal(mesh)) * ufl.ds(degree=3)]
+        L.append(-ufl.div(r * ufl.grad(exact)) * q * dx)
+        flux, pressure = qt.LinearProblem(a, L, bcs=[condition(V, size=0)]).solve()
+        errors.append(plain.norms(mesh, [flux + r * ufl.grad(exact), pressure - exact], 4))
+    assert (np.log2(np.divide(*errors)) > 1.8).all()

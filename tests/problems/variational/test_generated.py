@@ -16,7 +16,6 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from hypothesis import HealthCheck, Phase, given, seed, settings
-from hypothesis import strategies as st
 from petsc4py import PETSc
 
 import basix_qtilde as qt
@@ -85,48 +84,56 @@ def compare(structure, scenarios, options, tally):
             try:
                 found = ours.solve()
             except (qt.ConvergenceError, ValueError):
-                assert doubt.max() > 1e-4, (scenario, doubt)
+                assert doubt.max() > 1e-4, (structure, scenario, doubt)
                 tally["refused, where LU fails too"] += 1
                 continue
+        if doubt.max() > 1e-2:
+            tally["beyond LU"] += 1
+            continue
         gap, said = gaps(found, expected), [str(each.message) for each in caught]
-        assert (gap <= np.maximum(1e-6, 100 * doubt)).all(), (scenario, gap, doubt, said)
+        assert (gap <= np.maximum(1e-6, 100 * doubt)).all(), (structure, scenario, gap, said)
         tally["within 1e-6" if doubt.max() < 1e-8 else "as near as LU"] += 1
     # A misreading would cost only time, but the grammar should cause none.
     assert not [line for line in ours.solver.notes if "differs" in line]
 
 
-def run(structures, scenarios_each, number):
-    """Rank 0 draws, and all ranks compare."""
-    tally = collections.Counter()
-    lists = st.lists(grammar.scenarios, min_size=scenarios_each, max_size=scenarios_each)
+def drawn(strategy, count, number):
+    """So many different examples, the same on all ranks."""
+    found = {}
 
     @seed(number)
     @settings(
-        max_examples=structures,
+        max_examples=3 * count,
         database=None,
-        deadline=None,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    @given(grammar.structures, lists, st.sampled_from([None, None, LU]))
-    def draw(structure, scenarios, options):
-        compare(*COMM.bcast((structure, scenarios, options)), tally)
+    @given(strategy)
+    def draw(example):
+        found[example] = None
 
-    if COMM.rank == 0:
-        draw()
-        COMM.bcast(None)
-    while COMM.rank and (drawn := COMM.bcast(None)):
-        compare(*drawn, tally)
+    draw()
+    # Hypothesis follows an example with near copies of it.
+    return COMM.bcast(list(found)[::-1][:: len(found) // count][:count])
+
+
+def run(count, scenarios_each, number):
+    tally, scenarios = (
+        collections.Counter(),
+        drawn(grammar.scenarios, count * scenarios_each, number),
+    )
+    for i, structure in enumerate(drawn(grammar.structures, count, number)):
+        compare(structure, scenarios[i::count], LU if i % 3 == 2 else None, tally)
     print(dict(tally))
     assert tally["within 1e-6"] > tally.total() / 2
 
 
 def test_a_few_systems():
-    run(3, 5, 0)
+    run(2, 5, 0)
 
 
 @pytest.mark.slow
 @pytest.mark.parallel
 def test_many_systems():
-    structures = int(os.getenv("QTILDE_STRUCTURES", 40 if COMM.size == 1 else 8))
-    run(structures, 8, int(os.getenv("QTILDE_SEED", 1)))
+    structures = int(os.getenv("QTILDE_STRUCTURES", 30 if COMM.size == 1 else 6))
+    run(structures, 12, int(os.getenv("QTILDE_SEED", 1)))

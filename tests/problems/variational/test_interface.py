@@ -216,3 +216,19 @@ def test_bounds_on_a_field(mesh):
         with pytest.warns(match="Nothing is eliminated.*vinewtonrsls|deprecated"):
             found.append([each.copy() for each in problem.solve()])
     assert gap(*found) < 1e-7 and max(mesh.comm.allgather(found[0][1].x.array.max())) == -0.3
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
+def test_ams_with_the_gradient_of_another_element_does_not_crash(mesh):
+    a, L, P, bcs, _ = system(mesh)
+    options = {"ksp_type": "gmres", "pc_type": "fieldsplit"}
+    with pytest.warns(UserWarning, match="Nothing is eliminated"):
+        problem = qt.LinearProblem(a, L, bcs=bcs, P=P, kind="nest", petsc_options=options)
+    pc = problem.solver.getPC().getFieldSplitSubKSP()[0].getPC()
+    pc.setType("hypre")
+    pc.setHYPREType("ams")
+    G = petsc.discrete_gradient(*(fem.functionspace(mesh, (name, 1)) for name in ("Q", "N1curl")))
+    G.assemble()
+    pc.setHYPREDiscreteGradient(G)
+    with pytest.warns(UserWarning, match="split 0, of a Q̃ field, is factored"):
+        assert gap(problem.solve(), petsc.LinearProblem(a, L, bcs=bcs, **STOCK).solve()) < 1e-7
