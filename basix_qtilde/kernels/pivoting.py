@@ -6,7 +6,7 @@ import numpy as np
 def inverses_of(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of a stack (count, m, m), and a mask of the matrices that are singular up to rounding.
 
-    Rows and columns are scaled first, so the verdict does not depend on their units.
+    Neither depends on the units of the rows and columns.
     """
     scaled, (rows, columns) = matrices.copy(), np.ones((2, *matrices.shape[:2]))
     for _ in range(6):  # Ruiz's equilibration
@@ -17,5 +17,9 @@ def inverses_of(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     singular = ~np.isfinite(np.linalg.slogdet(scaled)[1])
     scaled[singular] = np.eye(matrices.shape[1])
     inverses = np.linalg.inv(scaled)
-    singular |= np.abs(inverses).sum(axis=2).max(axis=1) * np.finfo(matrices.dtype).eps > 0.01
+    # The spectral radius of |A⁻¹| |A| is the least condition number that any scaling gives.
+    growth, x = np.abs(inverses) @ np.abs(scaled), np.ones((*rows.shape, 1))
+    for _ in range(5):
+        x = growth @ (x / x.max(axis=1, keepdims=True))
+    singular |= ~(x.max(axis=(1, 2)) * np.finfo(matrices.dtype).eps < 0.01)
     return columns[:, :, None] * inverses * rows[:, None, :], singular

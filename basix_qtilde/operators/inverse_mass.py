@@ -35,10 +35,14 @@ def _mend(
     free: np.ndarray,
 ) -> np.ndarray:
     """Invert with pivoting where an inverse made without it fails a test. Masks singular rows."""
-    x = np.sqrt(np.abs(pattern.diagonal(inverse))) * np.resize(2 + np.sin(np.arange(97)), len(free))
+    x = np.abs(pattern.diagonal(inverse))
+    np.sqrt(x, out=x)
+    x *= np.resize(2 + np.sin(np.arange(4099)), len(x))
     pattern.multiply(original, again := x.copy())
     pattern.multiply(inverse, again)
-    doubtful = ~(np.abs(again - x) <= 1e-11 * x)
+    again -= x
+    x *= 1e-11
+    doubtful = ~(np.abs(again, out=again) <= x)
     return pattern.invert_again(inverse, original, free, doubtful) if doubtful.any() else doubtful
 
 

@@ -1,5 +1,7 @@
 """Refinement on a user's whole system, and how accurate that leaves each field."""
 
+import operator
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -17,12 +19,12 @@ def term_sizes(system: BlockSystem, x: Vectors) -> tuple[np.ndarray, Vectors]:
         Those norms, by equation and field; and the sum of such terms in each lumped equation.
     """
     scrambled, sizes = [each * system.noise(len(each)) for each in x], []
-    sums = [np.zeros_like(each) for each in x[: len(system.lumped)]]
+    sums: Vectors = []
     for field, (number, _) in enumerate(system.homes):
         product = system.clear_fixed(system.column(field, scrambled[number]))
         sizes.append(system.norms(product))
-        for own, term in zip(sums, product, strict=False):
-            own += term
+        terms = product[: len(system.lumped)]
+        sums = [*map(operator.iadd, sums, terms)] if sums else terms
     return np.transpose(sizes), sums
 
 
@@ -55,7 +57,9 @@ class RefinedSolution:
         if start:
             self._update_residual()
         self._load_sizes = system.norms(self._residual)
-        self.errors = refine(self._correct, self._rtol, first=ksp.rtol, loosest=1e-2)
+        # An eliminated field is a derivative of the others, and so less accurate than they are.
+        # One more iteration costs less than a second pass.
+        self.errors = refine(self._correct, self._rtol, first=ksp.rtol / 2, loosest=1e-2)
         self._is_zero = self._zero_fields()
         self.errors[self._is_zero] = self.rounding[self._is_zero] = 0
 
@@ -98,7 +102,8 @@ class RefinedSolution:
             beside = np.where(self._terms > 0, ratio(self._left[:, None], self._terms), 0)
             own = ratio(self._left, self._terms.sum(axis=1) + self._load_sizes)
             bounds = np.where(self._is_lumped, beside.max(axis=0), own)
-        return Pass(system.norms(change), np.maximum(sizes, noise / self._rtol), bounds)
+        corrections = sizes if change is self.x else system.norms(change)
+        return Pass(corrections, np.maximum(sizes, noise / self._rtol), bounds)
 
     def unmet(self, around: Vectors | None = None) -> list[int]:
         """The equations whose residual neither the tolerance nor rounding accounts for.

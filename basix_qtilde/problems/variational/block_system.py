@@ -1,6 +1,7 @@
 """A user's system as operators, on whichever route each block takes."""
 
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -51,7 +52,7 @@ class BlockSystem:
         self.lumped: list[Mass] = [each for each in bases if isinstance(each, Mass)]
         self.version = self.kernel_version = 0
         draws = np.random.default_rng(self.comm.rank).uniform(-1, 1, 8191)
-        self._noise = draws + np.sign(draws) / 2
+        self._noise = (draws + np.sign(draws) / 2).astype(np.float32)
 
     def refresh(self) -> None:
         """Rebuild the blocks whose coefficients have changed."""
@@ -62,13 +63,17 @@ class BlockSystem:
 
     def noise(self, size: int) -> np.ndarray:
         """Numbers near ±1 with random signs, the same at each call."""
-        return np.resize(self._noise, size)
+        if len(self._noise) < size:
+            self._noise = np.resize(self._noise, size)
+        return self._noise[:size]
 
     def _zeros(self, number: int) -> np.ndarray:
         return np.zeros(self.bases[number].size, PETSc.ScalarType)
 
-    def couple(self, x: Sequence[np.ndarray | None], rows: Iterable[int]) -> Vectors:
-        """Those rows of the product without the masses. None stands for zero."""
+    def couple(
+        self, x: Sequence[np.ndarray | None], rows: Iterable[int], with_masses: bool = False
+    ) -> Vectors:
+        """Those rows of the product, by default without the masses. None stands for zero."""
         products = []
         for row in rows:
             terms = [
@@ -76,16 +81,14 @@ class BlockSystem:
                 for link in self.links
                 if link.row == row and (source := x[link.column]) is not None
             ]
-            products.append(functools.reduce(np.add, terms) if terms else self._zeros(row))
+            if with_masses and row < len(self.lumped) and (source := x[row]) is not None:
+                terms.append(self.lumped[row].multiply(source))
+            products.append(functools.reduce(operator.iadd, terms) if terms else self._zeros(row))
         return products
 
     def multiply(self, x: Sequence[np.ndarray | None]) -> Vectors:
         """The whole product, as if there were no conditions. None stands for zero."""
-        y = self.couple(x, range(len(self.bases)))
-        for number, basis in enumerate(self.lumped):
-            if (source := x[number]) is not None:
-                y[number] += basis.multiply(source)
-        return y
+        return self.couple(x, range(len(self.bases)), with_masses=True)
 
     def column(self, field: int, x: np.ndarray) -> Vectors:
         """The product with one field alone, from a vector in its basis."""

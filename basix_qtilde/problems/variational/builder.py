@@ -82,7 +82,7 @@ class Builder:
         homes = {f: (i, place) for i, group in enumerate(groups) for place, f in enumerate(group)}
         others = [field for field in fields if field not in homes]
         self._sides |= {field: self._trimmed(field) for field in others}
-        blocks = itertools.product(fields, repeat=2)
+        blocks = itertools.product(fields, fields)
         splits = {b: self._split(b) for b in blocks if self._has(b) and b not in self.routes}
         for field in others:
             side, homes[field] = self._sides[field], (len(bases), 0)

@@ -1,8 +1,7 @@
 """A linear problem in a user's own forms."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
@@ -85,22 +84,15 @@ class LinearProblem(Problem):
         """The compiled linear form."""
         return self._linear_forms()
 
-    @functools.cached_property
+    @property
     def b(self) -> PETSc.Vec:
         """The right-hand side of `A`. It is assembled when first asked for, on all ranks."""
-        self._whole.fill(b := self._whole.vector("b"), self._right_side())
-        return b
-
-    @functools.cached_property
-    def x(self) -> PETSc.Vec:
-        """A copy of the solution, as one PETSc vector. It is made when first asked for."""
-        self._whole.fill(x := self._whole.vector("x"), [each.x.array for each in self._functions])
-        return x
+        return self._whole.vectors.get("b") or self._whole.fill("b", self._right_side())
 
     def _right_side(self) -> list[np.ndarray]:
         unknowns, (masks, given) = self._unknowns, self._unknowns.conditions(self.bcs)
         rows: Any = self.a if unknowns.nested else [[self.a]]
-        bcs = fem.bcs_by_block(fem.extract_function_spaces(rows, 1), self.bcs or [])
+        bcs = fem.bcs_by_block(cast(Any, fem.extract_function_spaces(rows, 1)), self.bcs or [])
         arrays = self._loads.assemble()
         for array, row, halo in zip(arrays, rows, unknowns.vector_halos, strict=True):
             fem.apply_lifting(lifted := np.zeros_like(array), row, bcs)
@@ -118,8 +110,8 @@ class LinearProblem(Problem):
         unknowns, arrays = self._unknowns, [each.x.array for each in self._functions]
         is_whole = self._solves_whole()
         self._whole.update(self.bcs)
-        if "b" in vars(self):
-            self._whole.fill(self.b, self._right_side())
+        if "b" in self._whole.vectors:
+            self._whole.fill("b", self._right_side())
         if is_whole:
             solution = unknowns.split(unknowns.local(self._solve_whole()))
         else:
@@ -128,8 +120,8 @@ class LinearProblem(Problem):
             solution = self._eliminator.solve(self._loads.assemble(), given)
             self._iterations = self._eliminator.iterations
         unknowns.join(solution, arrays)
-        if "x" in vars(self):
-            self._whole.fill(self.x, arrays)
+        if "x" in self._whole.vectors:
+            self._whole.fill("x", arrays)
         if self.iterations:
             self._options.report_unused()
         return self.u
@@ -137,7 +129,8 @@ class LinearProblem(Problem):
     def _solve_whole(self) -> np.ndarray:
         krylov, before = self._krylov, self._krylov.progress.iterations
         with krylov.solving():
-            load, vectors = self.b.array_r.copy(), (self.x.copy(), self.b.copy())
-            x, _ = refined_solve(krylov.ksp, vectors, load, True, krylov.progress)
+            load = self.b.array_r.copy()
+            x, _ = refined_solve(krylov.ksp, (self.x, self.b), load, True, krylov.progress)
+            self._whole.fill("b", self._unknowns.local(load))
         self._iterations = krylov.progress.iterations - before
         return x

@@ -200,13 +200,13 @@ class NonlinearProblem(Problem):
     def _connect(self) -> None:
         """Give the SNES new vectors, its functions, and the Jacobian's matrices."""
         newton, whole, snes = self._newton, self._whole, self.solver
-        self._x, self._b = whole.vector("x"), whole.vector("b")
+        jacobian = shell_matrix(newton, newton.size, self._options.comm)
+        self._x, self._b = (self.A if whole.is_solved else jacobian).createVecs()
         snes.setFunction(newton.residual, self._b)
         if whole.is_solved:
             snes.setKSP(self._krylov.ksp)
             snes.setJacobian(newton.linearise, self.A, self.P_mat or self.A)
         else:
-            jacobian = shell_matrix(newton, newton.size, self._options.comm)
             snes.setJacobian(newton.linearise, jacobian, jacobian)
 
     def _choose_system(self) -> bool:
@@ -234,13 +234,11 @@ class NonlinearProblem(Problem):
 
     @property
     def b(self) -> PETSc.Vec:
-        """The residual vector of the SNES."""
-        return self._b
+        """A copy of the last residual. It is made when first asked for, on all ranks."""
+        return self._whole.vectors.get("b") or self._copy_out("b", self._b)
 
-    @property
-    def x(self) -> PETSc.Vec:
-        """The solution vector of the SNES, which is a copy of `u`."""
-        return self._x
+    def _copy_out(self, name: str, vector: PETSc.Vec) -> PETSc.Vec:
+        return self._whole.fill(name, self._unknowns.local(vector.array_r))
 
     @interrupts.deferring
     def solve(self) -> fem.Function | Sequence[fem.Function]:
@@ -268,7 +266,9 @@ class NonlinearProblem(Problem):
                 raise
         finally:
             newton.store(result)
-        self._whole.fill(self._x, [each.x.array for each in self._functions])
+        for name, vector in ("x", self._x), ("b", self._b):
+            if name in self._whole.vectors:
+                self._copy_out(name, vector)
         self._iterations = snes.getLinearSolveIterations() if is_whole else newton.iterations
         if snes.reason <= 0:
             raise ConvergenceError(

@@ -5,6 +5,7 @@ It takes any form and any scalar type, and defines the answer. The kernels only 
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,7 +31,8 @@ class Assembly:
     """The matrix of a compiled form, with no stored zeros."""
 
     def __init__(self, form: fem.Form) -> None:
-        self._form, self._watch = form, Watch.of_forms(lasting(form.mesh.comm), [form])
+        self._form, self._comm = form, lasting(form.mesh.comm)
+        self._watch = Watch.of_forms(self._comm, [form])
 
     def current(self) -> PETSc.Mat:
         """The same object, until a coefficient changes or a mesh moves."""
@@ -38,9 +40,11 @@ class Assembly:
             with Timer("qtilde: assembled blocks"):
                 matrix = fem_petsc.create_matrix(self._form, kind="aij")
                 matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-                fem_petsc.assemble_matrix(matrix, self._form).assemble()
-                self._matrix = matrix.copy()  # which has no room for the zeros
+                cast(Any, fem_petsc.assemble_matrix)(matrix, self._form).assemble()
+                # A copy has no room for the zeros, and does not hold the mesh's communicator.
+                rows, columns = local_rows(matrix), matrix.local_size[1]
                 matrix.destroy()
+                self._matrix = owned_rows(rows, columns, self._comm)
             self._watch.note()
         return self._matrix
 
@@ -105,7 +109,7 @@ class PlainBasis:
 
 def node_numbers(V: fem.FunctionSpace, halo: Halo, nodes: fem.FunctionSpace) -> np.ndarray:
     """The global number of each owned DOF's node, among the DOFs of a Lagrange space."""
-    values = V.element.basix_element.tabulate(0, nodes.element.interpolation_points)[0]
+    values = np.asarray(V.element.basix_element.tabulate(0, nodes.element.interpolation_points))[0]
     local = nodes.dofmap.list[:, np.abs(values).sum(axis=2).argmax(axis=0)]
     numbers = nodes.dofmap.index_map.local_to_global(local.ravel()).astype(float)
     if V.element.needs_dof_transformations:  # they are permutations, with signs

@@ -66,6 +66,12 @@ class Problem:
         return self._whole.matrix("P_mat", self.bcs)
 
     @property
+    def x(self) -> PETSc.Vec:
+        """A copy of `u` as one PETSc vector. It is made when first asked for, on all ranks."""
+        arrays = [each.x.array for each in self._functions]
+        return self._whole.vectors.get("x") or self._whole.fill("x", arrays)
+
+    @property
     def preconditioner(self) -> fem.Form | Sequence[Sequence[fem.Form]] | None:
         """The compiled form ``P``, or None."""
         return self._whole.preconditioner

@@ -115,7 +115,7 @@ def _lumped_groups(
             block: group
             for group in groups
             for other in group
-            for block in itertools.permutations((field, other))
+            for block in ((field, other), (other, field))
             if reading.has(block)
         }
         if all(map(is_nodal, links)):

@@ -44,11 +44,12 @@ class ReducedSolver:
     def __init__(self, krylov: Krylov) -> None:
         self._krylov, self._options, self._ksp = krylov, krylov.options, krylov.ksp
         self._system: BlockSystem | None = None
-        self._has_splits = False
+        self._has_splits, self._way = False, _HODGE
 
     def follow(self, system: BlockSystem) -> None:
         """Set up again if the system, its coefficients or the user's choices have changed."""
         if system is not self._system:
+            self._krylov.is_broken |= self._way == _WHOLE  # whose vectors have another size
             self._system, self._versions = system, (-1, -1)
             self._schur, self._first_way, self._way = SchurComplement(system), _HODGE, _HODGE
             self._hodge: HodgePart | None = None
@@ -97,6 +98,7 @@ class ReducedSolver:
         """Turn to a surer way for good, and tell whether there is one."""
         assert self._system is not None
         if not self._schur.fields or (way := self._next_way()) is None:
+            self._system = None if self._given_up else self._system  # other data may fare better
             return False
         self._given_up.append(self._ksp.getPC().getName())
         self._first_way, self._krylov.is_broken = way, True
@@ -223,15 +225,14 @@ class ReducedSolver:
     def solve(self, loads: Vectors, rtol: float) -> Vectors:
         """For loads in all the bases, with zero on the fixed DOFs."""
         schur, hodge, inner = self._schur, self._hodge, self._inner
-        load = schur.reduce(loads)
+        load, lumped = schur.reduce(loads)
         if (size := largest(self._options.comm, load)) == 0:
             return schur.recover(load, loads)
         if not (hodge and inner and self._way == _HODGE):
             return schur.recover(size * self._iterate(load / size, rtol), loads)
         sigma, x = inner.solve_mixed(load / hodge.scale, rtol=rtol)
-        driven = schur.system.lumped[0].multiply(loads[0], inverse=True)
-        driven += hodge.response * sigma[: len(driven)]
-        return [driven, x]
+        lumped[0] += hodge.response * sigma[: len(lumped[0])]
+        return [*lumped, x]
 
     def _iterate(self, load: np.ndarray, rtol: float) -> np.ndarray:
         ksp, progress, (x, rhs) = self._ksp, self._krylov.progress, self._vectors

@@ -83,7 +83,7 @@ class Routes:
                 blocks = self._a.blocks_of(vectors)
                 # A block that we did not find in the form is a reading too.
                 read = [b for b in blocks if b not in self._routes or self._routes[b].is_read]
-                if not read:
+                if not (read and isinstance(form, ufl.Form)):
                     continue
                 sample = self._sample(vectors, form)
                 if vectors not in self._checked or sample.watch.changed():
@@ -109,7 +109,7 @@ class Routes:
         if field not in self._columns:
             system, halo = self.system, self._unknowns.halos[field]
             number, place = system.homes[field]
-            values = halo.extend(system.noise(halo.owned))
+            values = halo.extend(system.noise(halo.owned).astype(float))
             x = system.bases[number].from_public(values, place)
             self._columns[field] = values, system.column(field, x)
         return self._columns[field]
@@ -166,5 +166,5 @@ class Routes:
         return lines
 
 
-def _meshes(form: ufl.Form) -> set[ufl.Mesh]:
+def _meshes(form: ufl.Form) -> set[object]:
     return {*form.ufl_domains(), *ufl.domain.extract_domains(form)}

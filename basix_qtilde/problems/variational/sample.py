@@ -1,7 +1,7 @@
 """DOLFINx's own product with a form on a sample of cells, which a kernel has to match."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -27,13 +27,20 @@ def _integrals(form: fem.Form) -> Iterator[tuple[Any, int, Any, np.ndarray]]:
 
 def _on_cells(form: fem.Form, chosen: np.ndarray) -> fem.Form:
     """The same kernels, on those of the form's entities that touch the masked cells."""
-    whole, ffi, integrals = unwrapped(form), form.module.ffi, {}  # type: ignore[union-attr]
+    whole, ffi = unwrapped(form), cast(Any, form.module).ffi
+    integrals: dict[Any, list[tuple]] = {}
     for kind, number, struct, entities in _integrals(form):
         kernel = int(ffi.cast("uintptr_t", struct.tabulate_tensor_float64))
         active = [i for i in range(len(whole.coefficients)) if struct.enabled_coefficients[i]]
         kept = entities[chosen[entities[:, ::2]].any(axis=1)].ravel()
         integrals.setdefault(kind, []).append((number, kernel, kept, np.array(active, np.int8)))
-    data = whole.coefficients, whole.constants, whole.needs_facet_permutations, [], whole.mesh
+    data: tuple = (
+        whole.coefficients,
+        whole.constants,
+        whole.needs_facet_permutations,
+        [],
+        whole.mesh,
+    )
     return fem.Form(type(whole)(whole.function_spaces, integrals, *data))
 
 
@@ -71,7 +78,7 @@ class Sample:
     def product(self) -> np.ndarray:
         """The form times x, as a local array. Collective."""
         y = np.zeros(self._halo.size)
-        fem.assemble_vector(y, self._restricted)
+        cast(Any, fem.assemble_vector)(y, self._restricted)
         return self._halo.sum(y)
 
 

@@ -45,12 +45,12 @@ class SchurComplement:
     def _eliminated(self, loads: Sequence[np.ndarray]) -> Vectors:
         return [self.system.lumped[i].multiply(loads[i], inverse=True) for i in self._lumped]
 
-    def reduce(self, loads: Vectors) -> np.ndarray:
-        """The right-hand side, from the loads of all bases."""
-        nothing = [None] * len(self._rest)
-        driven = self.system.couple([*self._eliminated(loads), *nothing], self._rest)
+    def reduce(self, loads: Vectors) -> tuple[np.ndarray, Vectors]:
+        """The right-hand side, and the lumped fields that the loads drive by themselves."""
+        lumped = self._eliminated(loads)
+        driven = self.system.couple([*lumped, *[None] * len(self._rest)], self._rest)
         rest = [loads[row] - each for row, each in zip(self._rest, driven, strict=True)]
-        return np.concatenate([np.empty(0), *rest]) * ~self.fixed
+        return np.concatenate([np.empty(0), *rest]) * ~self.fixed, lumped
 
     def recover(self, x: np.ndarray, loads: Sequence[np.ndarray | float]) -> Vectors:
         """The vectors of all bases, from the solution."""
@@ -72,8 +72,8 @@ class SchurComplement:
             if V.value_shape or element.is_quadrature or element.is_real:
                 continue
             constant = fem.Function(V, dtype=PETSc.ScalarType)
-            points = V.element.basix_element.interpolation_matrix.sum(axis=1)
-            constant.x.array[V.dofmap.list] = points
+            interpolation = np.asarray(V.element.basix_element.interpolation_matrix)
+            constant.x.array[V.dofmap.list] = interpolation.sum(axis=1)
             one = basis.from_public(constant.x.array, place) * ~basis.fixed
             flat, rough = (
                 system.norms(system.clear_fixed(system.column(field, x)))

@@ -56,7 +56,7 @@ class Unknowns:
         for vector, W in enumerate(vector_spaces):
             first = len(self.spaces)
             for part in _parts(W, always=not nested):
-                V, places = (W, None) if part is W else part.collapse()
+                V, places = (W, []) if part is W else part.collapse()
                 self.spaces.append(V)
                 self.halos.append(self.vector_halos[vector] if V is W else halo_of(V))
                 self._places.append((vector, slice(None) if V is W else np.ravel(places)))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
@@ -33,7 +33,7 @@ class _Matrix:
         matrix, bcs = self.matrix, list(bcs or [])
         if anywhere(self._comm, self._seen != (matrix.stateGet(), bcs)) or self._watch.changed():
             matrix.zeroEntries()
-            fem_petsc.assemble_matrix(matrix, self._forms, bcs=bcs)
+            cast(Any, fem_petsc.assemble_matrix)(matrix, self._forms, bcs=bcs)
             matrix.assemble()
             self._seen = matrix.stateGet(), bcs  # type: ignore[assignment]
             self._watch.note()
@@ -44,13 +44,20 @@ class WholeSystem:
 
     Attributes:
         is_solved: Whether the KSP has turned to this system, so that nothing is eliminated.
+        vectors: Those that have been asked for, by name.
     """
 
     def __init__(self, a: BilinearForm, P: Forms | None, kind: Any, krylov: Krylov) -> None:
         self._a, self._P, self._kind, self._krylov = a, P, kind, krylov
         self._is_nest = a.unknowns.nested and (kind == "nest" or not isinstance(kind, str | None))
         self._matrices: dict[str, _Matrix] = {}
+        self.vectors: dict[str, PETSc.Vec] = {}
         self.is_solved = False
+
+    def __del__(self) -> None:
+        """These lie on the mesh's communicator, where no later call would free them."""
+        for each in *self.vectors.values(), *(each.matrix for each in self._matrices.values()):
+            each.destroy()
 
     @functools.cached_property
     def forms(self) -> Any:
@@ -74,20 +81,18 @@ class WholeSystem:
         for each in self._matrices.values():
             each.update(bcs)
 
-    def vector(self, name: str) -> PETSc.Vec:
-        """A new zero vector, with the ghosts and the blocks of DOLFINx's."""
-        spaces, nested = self._a.unknowns.vector_spaces, self._a.unknowns.nested
-        kind = "nest" if self._is_nest else "mpi" if nested else None
-        vector = fem_petsc.create_vector(spaces, kind)
-        vector.setOptionsPrefix(f"{self._krylov.options.prefix}{name}_")
-        self.fill(vector, self._a.unknowns.zeros())
-        return vector
-
-    def fill(self, vector: PETSc.Vec, arrays: Sequence[np.ndarray]) -> None:
-        """Set a `vector` from local arrays like the user's."""
-        vector.array_w[:] = self._a.unknowns.owned(arrays)
+    def fill(self, name: str, arrays: Sequence[np.ndarray]) -> PETSc.Vec:
+        """Set ``b`` or ``x`` from local arrays like the user's. Its layout is DOLFINx's."""
+        unknowns = self._a.unknowns
+        if name not in self.vectors:
+            kind = "nest" if self._is_nest else "mpi" if unknowns.nested else None
+            self.vectors[name] = fem_petsc.create_vector(unknowns.vector_spaces, kind)
+            self.vectors[name].setOptionsPrefix(f"{self._krylov.options.prefix}{name}_")
+        vector = self.vectors[name]
+        vector.array_w[:] = unknowns.owned(arrays)
         for part in vector.getNestSubVecs() if vector.getType() == "nest" else [vector]:
             part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        return vector
 
     def read_options(self, remaining: int) -> None:
         """Apply the user's options to the KSP, less those that can have no effect.

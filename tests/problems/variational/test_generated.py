@@ -4,6 +4,7 @@ For a longer run, set QTILDE_STRUCTURES to a number of structures, and QTILDE_SE
 """
 
 import collections
+import functools
 import os
 import warnings
 
@@ -75,10 +76,16 @@ def compare(structure, scenarios, options, tally):
         a, L = ufl.extract_blocks(a), ufl.extract_blocks(L)
     lenient = STOCK["petsc_options"] | {"ksp_error_if_not_converged": False}
     lenient["mat_mumps_icntl_14"] = 1000
-    stock = petsc.LinearProblem(a, L, **STOCK | {"petsc_options": lenient})
+    reference = functools.partial(petsc.LinearProblem, a, L, **STOCK | {"petsc_options": lenient})
+    stock = reference()
     for scenario in scenarios:
         ours.bcs = stock.bcs = system.enter(scenario)
-        expected, doubt = stock.solve(), doubt_of(stock)
+        try:
+            expected, doubt = stock.solve(), doubt_of(stock)
+        except PETSc.Error:  # from MUMPS
+            tally["beyond LU"] += 1
+            stock = reference()
+            continue
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
