@@ -13,6 +13,7 @@ from basix_qtilde.io.entities import entities_of, facets_and_counts, row_labels
 from basix_qtilde.io.errors import UnusableMeshError
 from basix_qtilde.io.groups import facet_groups, one_tag_each
 from basix_qtilde.io.node_order import SERENDIPITY_NODES, geometry_element
+from basix_qtilde.io.shared_nodes import one_node_each
 
 _PLURALS = {"tetra": "tetrahedra", "polyhedron": "general polyhedra"}
 
@@ -71,6 +72,8 @@ def checked_mesh(contents: Contents, merge_points: bool | None) -> CheckedMesh:
 
     if cells.shape[1] == SERENDIPITY_NODES[n]:
         points, cells = _complete_serendipity(points, cells, n)
+    if cells.shape[1] > 2**n:
+        points, cells = one_node_each(points, cells, n, merge_points)
     used = np.unique(cells)
     return CheckedMesh(
         _flattened(points[used], n),
@@ -125,6 +128,10 @@ def _checked_boundary(points: Points, cells: Indices, n: int) -> Indices:
     if collapsed.any():
         where = points[vertices[collapsed][0]].mean(axis=0).round(6).tolist()
         raise UnusableMeshError(f"{collapsed.sum()} cells repeat a vertex, the first near {where}")
+    labels = row_labels(vertices)
+    if (twins := np.bincount(labels)[labels] > 1).any():
+        where = points[vertices[twins][0]].mean(axis=0).round(6).tolist()
+        raise UnusableMeshError(f"two cells near {where} have the same vertices but other nodes")
     facets, neighbours = facets_and_counts(cells, n)
     if np.any(neighbours > 2):
         where = points[facets[neighbours > 2][0]].mean(axis=0).round(6).tolist()

@@ -21,8 +21,7 @@ def merged_points(points: Points, cells: Indices, n: int, pieces: Indices | None
 
     With `pieces`, a place where one piece has two points is left alone: that is a crack.
     """
-    edges = entities_of(cells, n, 1)
-    shortest = _lengths(points, edges).reshape(len(cells), -1).min(axis=1)
+    shortest = shortest_edges(points, cells, n)
     sizes = np.full(len(points), np.inf)
     np.minimum.at(sizes, cells, shortest[:, None])
     in_cells = np.isfinite(sizes)
@@ -45,8 +44,7 @@ def warn_of_walls(points: Points, boundary: Indices) -> None:
         return
     nodes, facets = np.unique(boundary, return_inverse=True)
     points, facets = points[nodes], facets.reshape(boundary.shape)
-    edges = facets if boundary.shape[1] == 2 else entities_of(facets, 2, 1)
-    shortest = _lengths(points, edges).reshape(len(facets), -1).min(axis=1)
+    shortest = shortest_edges(points, facets, boundary.shape[1] // 2)
     sizes = np.full(len(points), np.inf)
     np.minimum.at(sizes, facets, shortest[:, None])
     labels = row_labels(_places(points, sizes)[facets])
@@ -70,8 +68,11 @@ def warn_of_walls(points: Points, boundary: Indices) -> None:
         )
 
 
-def _lengths(points: Points, edges: Indices) -> NDArray[np.float64]:
-    return np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
+def shortest_edges(points: Points, cells: Indices, n: int) -> NDArray[np.float64]:
+    """The length of each line's, quadrilateral's or hexahedron's shortest edge."""
+    edges = entities_of(cells, n, 1)
+    lengths = np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
+    return lengths.reshape(len(cells), -1).min(axis=1)
 
 
 def _places(points: Points, sizes: NDArray[np.float64]) -> Indices:
