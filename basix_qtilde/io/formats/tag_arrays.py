@@ -1,7 +1,8 @@
 """Which cell array holds the tags, in the formats that have no groups."""
 
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from urllib.parse import unquote
 
 import numpy as np
@@ -14,11 +15,18 @@ _CUSTOMARY = (
     *("gmsh:physical", "cellentityids", "material", "materialid", "materialids", "materials"),
     *("region", "regionid", "subdomain", "subdomains", "cell_tags", "tags", "medit:ref"),
 )
+# The names that VTK and its users give to the numbers of cells and of their processes.
+_IDS = re.compile(r"(cell)?_?(global|pedigree|process|original)_?(cell|element)?_?ids?", re.I)
 
 
-def tags_among(arrays: Mapping[str, NDArray], wanted: str | None) -> Indices | None:
-    """The array that the user named, or else the one that looks like tags."""
-    name = _guess(arrays) if wanted is None else wanted
+def tags_among(
+    arrays: Mapping[str, NDArray], wanted: str | None, ids: Collection[str]
+) -> Indices | None:
+    """The array that the user named, or else the one that looks like tags.
+
+    `ids` are the arrays that the file marks as something else, such as the cells' global numbers.
+    """
+    name = _guess(arrays, ids) if wanted is None else wanted
     if name is None:
         return None
     # Legacy VTK files spell a blank as %20.
@@ -41,8 +49,13 @@ def _holds_tags(values: NDArray) -> bool:
     )
 
 
-def _guess(arrays: Mapping[str, NDArray]) -> str | None:
-    usable = [name for name, values in arrays.items() if _holds_tags(values)]
+def _guess(arrays: Mapping[str, NDArray], ids: Collection[str]) -> str | None:
+    marked = set(map(unquote, ids))
+    usable = [
+        name
+        for name, values in arrays.items()
+        if _holds_tags(values) and unquote(name) not in marked and not _IDS.fullmatch(name)
+    ]
     customary = [name for name in usable if name.lower() in _CUSTOMARY]
     integers = [
         name

@@ -1,5 +1,6 @@
 """Legacy, XML and partitioned VTK files: their headers checked, and their grids read."""
 
+import html
 import math
 import re
 from pathlib import Path
@@ -14,7 +15,7 @@ from basix_qtilde.io.formats.apart import call_apart, is_installed
 from basix_qtilde.io.formats.tag_arrays import tags_among
 from basix_qtilde.io.formats.text import plain_text
 from basix_qtilde.io.formats.vtk.datasets import Dataset, contents_of
-from basix_qtilde.io.formats.vtk.without_vtk import read_with_meshio
+from basix_qtilde.io.formats.vtk.without_vtk import LEGACY_IDS, read_with_meshio
 from basix_qtilde.io.limits import EXPANSION, check_claim, check_size
 
 _XML_KINDS = ("UnstructuredGrid", "StructuredGrid", "RectilinearGrid", "ImageData", "PolyData")
@@ -22,11 +23,12 @@ _INSTALL = "pip install vtk, which is part of the extra `files`"
 
 
 class _Copy(NamedTuple):
-    """A file made ready for a reader, and the number of points in each of its pieces."""
+    """A file made ready for a reader, its pieces' numbers of points, and its cell arrays of ids."""
 
     path: Path
     kind: str
     pieces: list[int]
+    ids: list[str]
 
 
 def read_vtk(path: Path, scratch: Path, tag_array: str | None) -> Contents:
@@ -44,7 +46,10 @@ def read_vtk(path: Path, scratch: Path, tag_array: str | None) -> Contents:
         raise DamagedError("a cell array does not have one entry for each cell")
     shared = [name for name in grids[0].arrays if all(name in grid.arrays for grid in grids)]
     arrays = {name: np.concatenate([grid.arrays[name] for grid in grids]) for name in shared}
-    tags, start, parts = tags_among(arrays, tag_array), 0, []
+    ids = [name for copy in copies for name in copy.ids]
+    if partitioned:
+        ids += _xml_ids(_without_declaration(path.read_bytes()))
+    tags, start, parts = tags_among(arrays, tag_array, ids), 0, []
     for grid, copy in pairs:
         own = None if tags is None else tags[start : start + grid.cell_count]
         part = contents_of(grid, own, len(pairs) > 1 or len(copy.pieces) > 1)
@@ -92,7 +97,25 @@ def _legacy_copy(data: bytes, target: Path) -> _Copy:
     if shape := re.search(rb"^DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)", body, re.M | re.I):
         check_size(math.prod(max(int(size) - 1, 1) for size in shape.groups()))
     target.write_bytes(data)
-    return _Copy(target, "legacy", [])
+    return _Copy(target, "legacy", [], _legacy_ids(body))
+
+
+def _legacy_ids(body: bytes) -> list[str]:
+    """The cell arrays that are marked as ids or flags."""
+    ids, section = [], b""
+    for keyword, name in re.findall(rb"(?i)\n(CELL_DATA|POINT_DATA|%b)\s+(\S+)" % LEGACY_IDS, body):
+        if keyword.upper().endswith(b"_DATA"):
+            section = keyword.upper()
+        elif section == b"CELL_DATA":
+            ids.append(name.decode(errors="replace"))
+    return ids
+
+
+def _xml_ids(head: bytes) -> list[str]:
+    """The cell arrays that are marked as ids or flags, in a piece or in the list of pieces."""
+    tags = b" ".join(re.findall(rb"<P?CellData\s[^<]*", head)).decode(errors="replace")
+    marks = re.findall(r"""\s(?:\w+Ids|EdgeFlag)\s*=\s*(["'])(.*?)\1""", tags)
+    return [html.unescape(name) for _, name in marks]
 
 
 def _xml_copy(data: bytes, target: Path) -> _Copy:
@@ -119,7 +142,7 @@ def _xml_copy(data: bytes, target: Path) -> _Copy:
     )
     target.write_bytes(head + marker + appended)
     pieces = re.findall(rb"<Piece[^<>]*\sNumberOfPoints\s*=\s*.\s*(\d+)", head)
-    return _Copy(target, kind[1].decode(), [int(count) for count in pieces])
+    return _Copy(target, kind[1].decode(), [int(count) for count in pieces], _xml_ids(head))
 
 
 def _datasets(copies: list[_Copy]) -> list[Dataset]:

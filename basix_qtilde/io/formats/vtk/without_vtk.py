@@ -38,9 +38,21 @@ _SIZED_TYPES = {
     **{b"int": b"vtktypeint32", b"unsigned_int": b"vtktypeuint32", b"vtkidtype": b"vtktypeint32"},
     **{b"long": b"vtktypeint64", b"unsigned_long": b"vtktypeuint64"},
 }
+# In earlier versions it knows only the names of C.
+_C_TYPES = {
+    **{b"vtkidtype": b"int", b"signed_char": b"char"},
+    **{b"vtktypeint64": b"long", b"vtktypeuint64": b"unsigned_long"},
+}
 _ARRAY_HEADER = re.compile(
-    rb"^((?:[!-~]+ \d+ \d+|SCALARS [!-~]+) )(%b)(?=( \d+)? *$)" % b"|".join(_SIZED_TYPES),
-    re.M | re.I,
+    rb"^((?:[!-~]+ \d+ \d+|SCALARS [!-~]+) )(\w+)(?=( \d+)? *$)", re.M | re.I
+)
+# meshio knows none of these sections. Those of numbers are scalars, and those of text are dropped.
+LEGACY_IDS = rb"GLOBAL_IDS|PEDIGREE_IDS|EDGE_FLAGS"
+_NUMBER_IDS = re.compile(rb"^(?:%b)\s+(\S+)\s+(\w+).*" % LEGACY_IDS, re.M | re.I)
+_TEXT_IDS = re.compile(
+    rb"^PEDIGREE_IDS\s+\S+\s+(?:\w*string|variant)\b.*?"
+    rb"(?=^(?:\w+_DATA|FIELD|(?:COLOR_)?SCALARS|VECTORS|TENSORS|%b) |\Z)" % LEGACY_IDS,
+    re.M | re.I | re.S,
 )
 _RAW = re.compile(rb"<AppendedData\s+encoding\s*=\s*.raw.\s*>\s*_")
 
@@ -68,8 +80,9 @@ def read_with_meshio(path: Path, kind: str) -> Dataset:
 
 
 def _plain_legacy(data: bytes) -> bytes:
-    if data.startswith(b"# vtk DataFile Version 5"):
-        data = _ARRAY_HEADER.sub(lambda match: match[1] + _SIZED_TYPES[match[2].lower()], data)
+    data = _NUMBER_IDS.sub(rb"SCALARS \1 \2\nLOOKUP_TABLE default", _TEXT_IDS.sub(b"", data))
+    types = _SIZED_TYPES if data.startswith(b"# vtk DataFile Version 5") else _C_TYPES
+    data = _ARRAY_HEADER.sub(lambda match: match[1] + types.get(match[2].lower(), match[2]), data)
     return data + b"\n"  # meshio expects it after the last binary array, and Gmsh writes none
 
 

@@ -83,18 +83,20 @@ def _blocks(
         return []  # particles
     blocks = blocks_of(topology, integers(arrays[item], "a topology"))
     counts = [len(block.nodes) for block in blocks]
-    cell_data = {}
+    cell_data, ids = {}, []
     for attribute in _attributes(grid):
         values = arrays[attribute.findall("DataItem")[0]]
         if values.size % max(sum(counts), 1):
             raise DamagedError(f"'{attribute.get('Name')}' does not have one entry for each cell")
+        if (attribute.get("AttributeType") or attribute.get("Type", "")).lower() == "globalid":
+            ids.append(attribute.get("Name", ""))
         if values.size:
             cell_data[attribute.get("Name", "")] = values.reshape(sum(counts), -1)
     # DOLFINx stores tags as floating-point numbers, so they are told by their grid.
     if tag_array is None and is_further and list(cell_data) == [grid.get("Name")]:
         tag_array = grid.get("Name")
     if tag_array is None or tag_array in cell_data:
-        tags = tags_among(cell_data, tag_array)
+        tags = tags_among(cell_data, tag_array, ids)
         for block, end in zip(blocks, np.cumsum(counts), strict=True):
             block.tags = None if tags is None else tags[end - len(block.nodes) : end]
     return blocks
