@@ -83,11 +83,11 @@ def listed_order(hexahedron: str) -> Callable[[int, int], NDArray[np.intp]]:
     lattice = np.array([[int(digit) for digit in node] for node in hexahedron.split()])
 
     def order(dim: int, node_count: int) -> NDArray[np.intp]:
-        if dim == 2:
-            return vtk_order(dim, node_count)
-        if node_count not in (8, 20, 27):
-            raise UnusableMeshError(f"a hexahedron with {node_count} nodes is not supported")
-        return _order_of(lattice[:node_count], 2)
+        if node_count not in (2**dim, SERENDIPITY_NODES[dim], 3**dim):
+            raise UnusableMeshError(
+                f"a {CELL_TYPES[dim].name} with {node_count} nodes is not supported"
+            )
+        return vtk_order(dim, node_count) if dim == 2 else _order_of(lattice[:node_count], 2)
 
     return order
 

@@ -42,7 +42,7 @@ def test_the_sides_of_an_exodus_brick(tmp_path, hdf5):
 
 @pytest.mark.parametrize(
     ("kind", "coordinates", "sides"),
-    [("QUAD4", 2, [4, 2]), ("SHELL4", 3, [6, 4]), ("quad", 3, [6, 4])],
+    [("QUAD4", 2, [4, 2]), ("SHELL4", 2, [6, 4]), ("SHELL4", 3, [6, 4]), ("quad", 3, [6, 4])],
 )
 def test_the_sides_of_quadrilaterals_and_shells_across_blocks(tmp_path, kind, coordinates, sides):
     blocks = [
@@ -54,6 +54,70 @@ def test_the_sides_of_quadrilaterals_and_shells_across_blocks(tmp_path, kind, co
     data = read(save_exodus(tmp_path / "plate.e", points, blocks, [(1, "ends", [1, 2], sides)]))
     assert groups(data) == {"ends": (1, [[0, 0.5], [2, 0.5]]), "block_1": (10, [[0.5, 0]])}
     assert midpoints(data, (2, 9)) == [[1.5, 0.5]]
+
+
+@pytest.mark.parametrize("coordinates", [2, 3])
+@pytest.mark.parametrize("count", [4, 8, 9])
+def test_a_shell_has_two_faces_and_then_its_edges(tmp_path, count, coordinates):
+    square = [[0, 0], [2, 0], [2, 2], [0, 2], [1, 0], [2, 1], [1, 2], [0, 1], [1, 1]]
+    points = np.pad(square[:count], [(0, 0), (0, coordinates - 2)]) / 2
+    blocks = [(1, "", f"SHELL{count}", [range(1, count + 1)])]
+    face, bottom, right = (10, "face", [1], [1]), (20, "bottom", [1], [3]), (30, "right", [1], [4])
+    expected = {"face": (1, [[0.5, 0.5]]), "bottom": (20, [[0.5, 0]]), "right": (30, [[1, 0.5]])}
+    for sets in [face, bottom], [bottom, right]:
+        data = read(save_exodus(tmp_path / "plate.exo", points, blocks, sets))
+        assert volumes(data.mesh) == pytest.approx([1])
+        assert groups(data) == {name: expected[name] for _, name, *_ in sets}
+
+
+@pytest.mark.parametrize("coordinates", [2, 3])
+def test_each_block_numbers_its_sides_by_its_own_type(tmp_path, coordinates):
+    blocks = [
+        (1, "", "QUAD4", [[1, 2, 5, 4]]),
+        (2, "", "SHELL4", [[2, 3, 6, 5]]),
+        (3, "", "SHELL2", [[2, 5]]),
+        (4, "", "BAR2", [[5, 6]]),
+    ]
+    sets = [
+        (11, "bottom", [1, 2], [1, 3]),
+        (12, "ends", [1, 2], [4, 4]),
+        (13, "screen", [3, 3], [1, 2]),
+        (14, "tip", [4], [2]),
+    ]
+    points = np.pad(SQUARES, [(0, 0), (0, coordinates - 2)])
+    assert groups(read(save_exodus(tmp_path / "plate.exo", points, blocks, sets))) == {
+        "bottom": (11, [[0.5, 0], [1.5, 0]]),
+        "ends": (12, [[0, 0.5], [2, 0.5]]),
+        "screen": (3, [[1, 0.5]]),
+        "tip": (14, [[2, 1]]),
+    }
+
+
+def test_the_faces_of_part_of_a_block_do_not_name_all_of_it(tmp_path):
+    blocks = [(1, "", "SHELL", [[1, 2, 5, 4], [2, 3, 6, 5]])]
+    path = save_exodus(tmp_path / "plate.exo", SQUARES, blocks, [(1, "load", [1, 1], [2, 6])])
+    with pytest.warns(UserWarning, match="faces of shells.*'load'.*left out"):
+        assert groups(read(path)) == {"load": (1, [[0, 0.5]])}
+
+
+def test_a_shell_on_a_brick(tmp_path):
+    blocks = [(1, "", "HEX8", [range(1, 9)]), (2, "", "SHELL4", [[5, 6, 7, 8]])]
+    sets = [(5, "lid", [2], [1]), (6, "rim", [2], [3]), (7, "front", [1], [1])]
+    assert groups(read(save_exodus(tmp_path / "box.exo", CUBE, blocks, sets))) == {
+        "lid": (2, [[0.5, 0.5, 1]]),
+        "rim": (6, [[0.5, 0, 1]]),
+        "front": (7, [[0.5, 0, 0.5]]),
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "nodes", "message"),
+    [("SHELL3", [2, 3, 6], "1 triangles"), ("QUAD16", [1] * 16, "16 nodes is not supported")],
+)
+def test_exodus_elements_that_would_be_misread(tmp_path, kind, nodes, message):
+    blocks = [(1, "", "SHELL4", [[1, 2, 5, 4]]), (2, "", kind, [nodes])]
+    with pytest.raises(ValueError, match=message):
+        read(save_exodus(tmp_path / "plate.exo", np.pad(SQUARES, [(0, 0), (0, 1)]), blocks))
 
 
 @pytest.mark.parametrize("count", [20, 27])
@@ -114,6 +178,30 @@ def test_med_groups_of_several_families_and_of_nodes(tmp_path):
         "all": (1, [[1.5, 0.5]]),
         "sand": (2, [[0.5, 0.5]]),
         "left": (1, [[0, 0.5]]),
+    }
+
+
+@pytest.mark.parametrize(
+    ("elements", "nodes", "edges"), [("FAS/ELEME", "FAS/NOEUD", "MAI"), ("FAS", "FAS", "ARE")]
+)
+def test_the_group_names_of_med_2(tmp_path, elements, nodes, edges):
+    items = {
+        "NOE/COO": (np.array(CUBE, float)[:4, :2].T.ravel(), {"NBR": 4}),
+        "NOE/FAM": ([0, 1, 1, 0], {}),
+        "MAI/QU4/NOD": ([1, 2, 3, 4], {}),
+        f"{edges}/SE2/NOD": ([4, 1], {}),
+        f"{edges}/SE2/FAM": ([-1], {}),
+    }
+    for folder, number, names in (elements, -1, ["Inlet"]), (nodes, 1, ["Outlet", "x" * 80]):
+        letters = "".join(name.ljust(80) for name in names).encode() + b"\0"
+        items[f"{folder}/F{number}"] = (None, {"NUM": number})
+        items[f"{folder}/F{number}/GRO/NOM"] = (np.frombuffer(letters, "i1"), {})
+    items = {f"ENS_MAA/square/{name}": item for name, item in items.items()}
+    data = read(save_hdf5(tmp_path / "square.med", items))
+    assert volumes(data.mesh) == pytest.approx([1])
+    assert groups(data) == {
+        "Inlet": (1, [[0, 0.5]]),
+        **dict.fromkeys(["Outlet", "x" * 80], (2, [[1, 0.5]])),
     }
 
 

@@ -18,6 +18,7 @@ from basix_qtilde.io.node_order import listed_order
 # The values of each dataset, and the attributes of each dataset or group, by its path.
 Tree = dict[str, tuple[Any, dict[str, Any]]]
 
+_NAME_LENGTH = 80
 _TYPES = {
     **{"PO1": ("vertex", 1), "SE2": ("line", 2), "SE3": ("line", 3), "SE4": ("line", 4)},
     **{"TR3": ("triangle", 3), "TR6": ("triangle", 6), "TR7": ("triangle", 7)},
@@ -57,7 +58,8 @@ def read_med(path: Path, scratch: Path) -> Contents:
 
     families = []
     for name in tree:
-        if re.fullmatch(re.escape(step) + r"/MAI/[^/]+", name):
+        if re.fullmatch(re.escape(step) + r"/(MAI/[^/]+|(FAC|ARE)/[^/]+/NOD)", name):
+            name = name.removesuffix("/NOD")  # faces and edges may be listed apart from the cells
             contents.blocks.append(_block(tree, name))
             families.append(_families(tree, name, len(contents.blocks[-1].nodes)))
     _add_groups(contents, families, _groups(tree, mesh, "ELEME"))
@@ -87,13 +89,17 @@ def _families(tree: Tree, name: str, count: int) -> Indices:
 
 def _groups(tree: Tree, mesh: str, kind: str) -> dict[str, list[int]]:
     """The families of each group of elements or nodes."""
-    folder = rf"(FAS/{re.escape(mesh.partition('/')[2])}|{re.escape(mesh)}/FAS)/{kind}"
+    folder = rf"(FAS/{re.escape(mesh.partition('/')[2])}|{re.escape(mesh)}/FAS)"
+    # Version 2.1 has no folder for each kind, and tells them apart by the family's sign.
+    folder += rf"/({kind}/|(?!ELEME/|NOEUD/|FAMILLE_ZERO/))"
     groups = defaultdict(list)
     for path, (names, _) in tree.items():
-        if re.fullmatch(folder + "/.+/GRO/NOM", path):
+        if re.fullmatch(folder + ".+/GRO/NOM", path):
             family = int(tree[path.removesuffix("/GRO/NOM")][1]["NUM"])
-            for name in np.frombuffer(names.tobytes(), np.uint8).reshape(-1, 80):
-                groups[padded_name(name)].append(family)
+            letters = names.tobytes()
+            # Version 2 has a zero byte after the last name.
+            for start in range(0, len(letters) - 1, _NAME_LENGTH):
+                groups[padded_name(letters[start : start + _NAME_LENGTH])].append(family)
     return dict(sorted(groups.items()))
 
 
