@@ -165,6 +165,30 @@ def test_bad_arguments_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("compact", [False, True])
+@pytest.mark.parametrize(("n", "shape"), [(2, ()), (3, (3,))])
+def test_values_at_other_quadrature_points_are_refused(shared_path, n, shape, compact):
+    mesh = box(n, 4, MPI.COMM_WORLD)
+    # The Gauss-Lobatto rule has as many points as the file has for a cell.
+    for scheme in "GLL", "default":
+        space = basix.ufl.quadrature_element(mesh.basix_cell(), shape, scheme, degree=1 + compact)
+        stress = fem.Function(fem.functionspace(mesh, space), name="stress")
+        cubic = interpolated(mesh, ("Lagrange", 3), lambda x: x[0])
+        with pytest.raises(ValueError, match="'stress' is in a quadrature element"):
+            write(shared_path / "u.pvd", stress, *[cubic] * (scheme == "default"), compact=compact)
+    assert not list(shared_path.iterdir())
+
+
+def test_values_at_the_very_points_that_are_needed_are_written(tmp_path):
+    mesh = box(2)
+    space = fem.functionspace(mesh, basix.ufl.quadrature_element("quadrilateral", degree=2))
+    u = fem.Function(space, name="u")
+    u.x.array[:] = space.tabulate_dof_coordinates()[:, 0] ** 2
+    grid = meshio.read(write(tmp_path / "u.vtu", u, compact=True))
+    assert np.sort(grid.cell_data["u"][0].ravel()) == pytest.approx([1 / 12, 7 / 12])
+
+
 def opened_by_vtk(path):
     """The point or cell arrays of a .vtu or .pvtu file, by name."""
     script = """

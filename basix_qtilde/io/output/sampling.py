@@ -76,6 +76,14 @@ def sampler(function: fem.Function, points: NDArray[np.float64]) -> Callable[[Ce
     """From cells to values of shape (components, cells, points). Collective; the result is not."""
     space, home = function.function_space, function.function_space.mesh
     element = cast(Any, function.ufl_element())
+    if element.has_custom_quadrature:
+        # FFCx compares only the number of points, and hands out the values in their stored order.
+        stored = element.custom_quadrature()[0]
+        if stored.shape != points.shape or not np.allclose(stored, points, rtol=0, atol=1e-13):
+            raise ValueError(
+                f"'{function.name}' is in a quadrature element, which has no values at the points"
+                " that the file needs. Project it into a DG space."
+            )
     scalar = element.sub_elements[0] if element.sub_elements else element
     reference = None if scalar.element_family is None else scalar.basix_element
     is_mapped = reference is not None and reference.map_type != basix.MapType.identity
