@@ -27,13 +27,14 @@ test-slow:
 
 # The community wheels are the test of a PETSc with no hypre.
 WITHOUT_HYPRE := tests/solvers tests/problems/variational/test_nonlinear.py tests/problems/test_update.py \
-	'tests/project/test_docs.py::test_the_code_runs[README.md]'
+	tests/problems/maxwell/test_checkpoints.py 'tests/project/test_docs.py::test_the_code_runs[README.md]'
 test-wheels:
 	$(WITH) test,wheels python -m pytest -n 2 -m 'not slow' $(or $(ARGS),$(WITHOUT_HYPRE))
 
 # Tests that between them use each requirement, at the lowest version that pyproject.toml allows.
 EACH_REQUIREMENT := tests/io tests/forms/test_polynomials.py tests/coefficients tests/solvers/test_options.py \
 	tests/solvers/test_accuracy.py tests/problems/variational/test_nonlinear.py tests/project/test_demos.py \
+	tests/project/test_stored_formats.py tests/problems/maxwell/test_checkpoints.py \
 	tests/project/test_install.py 'tests/project/test_docs.py::test_the_code_runs[README.md]'
 test-lowest:
 	$(WITH) test python scripts/lowest_versions.py > .venv-lowest.yml

@@ -46,25 +46,42 @@ i64 leap(SCHEDULE, DRIFT, const double *inverse, double kick) {
 
 /* A perfectly matched layer stretches axis j by s_j = 1 + σ_j / (α + d/dt). That multiplies the
    Cartesian component a of ε and of μ by the product of all s_j, over s_a². Each factor s_j or
-   1 / s_j has one memory variable q at each point, which takes steps of the midpoint rule. */
+   1 / s_j has one memory variable q at each point, which takes steps of the midpoint rule.
+   An adiabatic absorber leaves out the factor of the component along j, and so is passive. */
 
 typedef struct {
-  double alpha, time; /* the step's length, or zero for the rates at this instant */
-  double weight;      /* of the rates that are added to `next` */
+  vec alpha[N], matched[N]; /* along each axis; the latter is one, or zero in an absorber */
+  vec kept[N];              /* 1 / (1 + time α / 2) */
+  double time;              /* the step's length, or zero for the rates at this instant */
+  double weight;            /* of the rates that are added to `next` */
   const vec *memory;
-  vec *next; /* null, another array, or the memory itself */
 } Step;
 
-/* What the factors add to u, in component a of ε, or if `magnetic` of 1 / μ. */
-INLINE vec stretch(int magnetic, int a, const vec *sigma, Step step, i64 place, vec u) {
+/* `sides` is [batch][α, matched][axis][lane]. */
+INLINE Step step_of(const vec *sides, i64 batch, double time, double weight, const vec *memory) {
+  Step step = {.time = time, .weight = weight, .memory = memory};
+  UNROLL for (int j = 0; j < N; j++) {
+    step.alpha[j] = sides[2 * batch * N + j], step.matched[j] = sides[(2 * batch + 1) * N + j];
+    step.kept[j] = 1 / (1 + time / 2 * step.alpha[j]);
+  }
+  return step;
+}
+
+/* What the factors add to u, in component a of ε, or if `magnetic` of 1 / μ. `next` is null,
+   another array, or the memory itself. */
+INLINE vec stretch(int magnetic, int a, const vec *sigma, const Step *step, vec *next, i64 place,
+                   vec u) {
   vec y = u;
   UNROLL for (int divides = 0; divides < 2; divides++) /* the order that `start` in wave.py counts on */
     UNROLL for (int j = 0; j < N; j++)
       if (((j == a) != magnetic) == divides) {
-        vec q = step.memory[place + j] + step.time / 2 * y, decay = step.alpha + divides * sigma[j];
-        q = divides ? q / (1 + step.time / 2 * decay) : q * (1 / (1 + step.time / 2 * step.alpha));
-        if (step.next) step.next[place + j] += step.weight * (y - decay * q);
-        y += (1 - 2 * divides) * sigma[j] * q;
+        vec q = step->memory[place + j] + step->time / 2 * y, rate = sigma[j];
+        vec decay = step->alpha[j];
+        if (j == a) rate *= step->matched[j];
+        if (divides) decay += rate;
+        q = divides ? q / (1 + step->time / 2 * decay) : q * step->kept[j];
+        if (next) next[place + j] += step->weight * (y - decay * q);
+        y += (1 - 2 * divides) * rate * q;
       }
   return y - u;
 }
@@ -102,10 +119,11 @@ INLINE void keep_highest(Factor smooth, vec *nodal) {
    rate, it is taken off the load. Given one, the memory advances. */
 i64 stretch_electric(i64 batches, const int32_t *nodal_dofs, const vec *sigma, const double *weights,
                      MATRICES(epsilon), MATRICES(loss), MATRICES(test), const vec *filter,
-                     double alpha, const vec *memory, vec *next, const double *e,
+                     const vec *sides, const vec *memory, vec *next, const double *e,
                      const double *rate, double *load, double time, double weight) {
   EACH_BATCH {
     vec field[NODAL_DOFS], change[NODAL_DOFS], out[NODAL_DOFS];
+    Step step = step_of(sides, batch, time, weight, memory);
     if (loss_values || (filter && !rate)) gather(NODAL_DOFS, nodal_dofs, batch, e, field);
     if (rate) gather(NODAL_DOFS, nodal_dofs, batch, rate, change);
     else memset(out, 0, sizeof out);
@@ -128,10 +146,10 @@ i64 stretch_electric(i64 batches, const int32_t *nodal_dofs, const vec *sigma, c
         apply(N, OF(epsilon), batch, p, 1, change + p, NODES, u, 1);
         if (loss_values) apply(N, OF(loss), batch, p, time / 2, change + p, NODES, u, 1);
         UNROLL for (int a = 0; a < N; a++)
-          stretch(0, a, sigma, (Step){alpha, time, weight, memory, next}, place + a * N, u[a]);
+          stretch(0, a, sigma, &step, next, place + a * N, u[a]);
       } else {
         UNROLL for (int a = 0; a < N; a++)
-          u[a] = stretch(0, a, sigma, (Step){alpha, time, 0, memory, 0}, place + a * N, u[a]);
+          u[a] = stretch(0, a, sigma, &step, 0, place + a * N, u[a]);
         apply(N, OF(test), batch, p, -weights[p], u, 1, out + p, NODES);
       }
     }
@@ -143,11 +161,11 @@ i64 stretch_electric(i64 batches, const int32_t *nodal_dofs, const vec *sigma, c
 /* The layer's part of H, at the Gauss points, is one more variable there. Advance it by the rate
    -D e of B, and add its curl to the load. Its memory follows that of E, from `start` on. */
 i64 stretch_magnetic(i64 batches, const int32_t *nodal_dofs, const vec *sigma, MATRICES(frames),
-                     MATRICES(test), double alpha, i64 start, const vec *memory, vec *next,
+                     MATRICES(test), const vec *sides, i64 start, const vec *memory, vec *next,
                      const double *e, double *load, double time, double weight) {
   enum { M = FORM_COMPONENTS, size = FORM_SIZE };
-  Step step = {alpha, time, weight, memory, next};
   EACH_BATCH {
+    Step step = step_of(sides, batch, time, weight, memory);
     vec in[DOFS], out[DOFS], values[M * POINTS];
     nodal_derivative(nodal_dofs, batch, e, in);
     EACH_FORM(TO_POINTS)
@@ -156,7 +174,7 @@ i64 stretch_magnetic(i64 batches, const int32_t *nodal_dofs, const vec *sigma, M
       apply(M, OF(frames), batch, p, -1, values + p, POINTS, u, 1);
       UNROLL for (int a = 0; a < M; a++) {
         i64 place = start + ((batch * POINTS + p) * M + a) * (N + 1);
-        vec added = stretch(1, N == 2 ? 2 : a, sigma, step, place, u[a]);
+        vec added = stretch(1, N == 2 ? 2 : a, sigma, &step, next, place, u[a]);
         next[place + N] += weight * added;
         u[a] = memory[place + N];
         values[a * POINTS + p] = (vec){0};

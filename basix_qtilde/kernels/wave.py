@@ -19,6 +19,7 @@ class LayerTables(NamedTuple):
     """A layer's coefficients. Each leads with (cells, points), or for matrices (cells, 1).
 
     Attributes:
+        alpha, matched: Shape (cells, n): α along each axis, and zero for an absorber or else one.
         at_nodes, at_points: σ along each axis, at the Lobatto nodes and at the rule's points.
         epsilon, loss: From E's reference components to ε E and conductivity E.
         electric_test: From such a vector to a load, without the weight.
@@ -27,7 +28,8 @@ class LayerTables(NamedTuple):
         filter: The rate at which each cell damps the highest degree of E, if any does.
     """
 
-    alpha: float
+    alpha: np.ndarray
+    matched: np.ndarray
     at_nodes: np.ndarray
     epsilon: np.ndarray
     loss: np.ndarray | None
@@ -117,12 +119,12 @@ class LayerKernels:
         magnetic = matrices(tables.frames, tables.magnetic_test)
         rates = None if tables.filter is None else in_lanes(tables.filter)
         first = at_nodes.shape[2] * at_nodes.size // LANES  # of the memory of B
-        bound, alpha = wave._library.bound, float(tables.alpha)
+        bound, sides = wave._library.bound, in_lanes(np.stack([tables.alpha, tables.matched], 1))
         self._add, self._advance = (
-            bound("stretch_electric", *cells, at_nodes, weights, *electric, rates, alpha)
+            bound("stretch_electric", *cells, at_nodes, weights, *electric, rates, sides)
             for _ in range(2)
         )
-        self._magnetic = bound("stretch_magnetic", *cells, at_points, *magnetic, alpha, first)
+        self._magnetic = bound("stretch_magnetic", *cells, at_points, *magnetic, sides, first)
         self._tables = tables
         n, (points, weights) = wave._n, wave._rule
         self._basis = reference.tabulate(2, wave._r, reference.grid([points] * n))
@@ -139,7 +141,22 @@ class LayerKernels:
         values = np.einsum("api,cai->cpa", self._basis, b.reshape(cells, m, self._basis.shape[2]))
         across = np.pad(1 - np.eye(3)[3 - m :, :n], [(0, 0), (0, 1)])
         parts = electric * (1 - np.eye(n)), tables.frames @ values[..., None] * across
-        return np.concatenate([in_lanes(part) for part in parts], axis=None)
+        return self.packed(*parts)
+
+    @staticmethod
+    def packed(electric: np.ndarray, magnetic: np.ndarray) -> np.ndarray:
+        """The memory from its two parts, as `parts` gives them."""
+        return np.concatenate([in_lanes(electric), in_lanes(magnetic)], axis=None)
+
+    def parts(self, memory: np.ndarray) -> list[np.ndarray]:
+        """That of E, (cells, nodes, n, n), and that of B, (cells, points, components, n + 1)."""
+        (cells, nodes, n), (m, points, _) = self._tables.at_nodes.shape, self._basis.shape
+        batches, shapes = -(-cells // LANES), [(nodes, n, n), (points, m, n + 1)]
+        halves = np.split(memory, [batches * nodes * n * n * LANES])
+        return [
+            np.moveaxis(half.reshape(batches, *shape, LANES), -1, 1).reshape(-1, *shape)[:cells]
+            for half, shape in zip(halves, shapes, strict=True)
+        ]
 
     def add_electric(
         self, memory: np.ndarray, time: float, e: np.ndarray, load: np.ndarray

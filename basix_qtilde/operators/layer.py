@@ -15,6 +15,7 @@ from basix_qtilde.parallel.collective import anywhere, largest
 
 # The rates are these multiples of the waves' speed over the thickness.
 _STRENGTH = 27.0  # of σ at the back: a plane wave returns exp(-18 cos θ) of itself
+_ABSORBER_STRENGTH = 12.0  # an absorber echoes in proportion to σ, so it is gentler
 # α bounds the answer to a static field, but waves of a lower frequency pass. Boxes hardly need it.
 _SHIFT_ON_BOXES, _SHIFT = 1e-3, 0.1
 _FILTER = 0.3  # of the range of σ in a cell
@@ -33,9 +34,22 @@ class Materials(NamedTuple):
     mu: np.ndarray
 
 
-def _sigma(lining: Lining, x: np.ndarray, speed: float) -> np.ndarray:
+class Sides(NamedTuple):
+    """Arrays of shape (2, n), for the low and the high side of each axis.
+
+    Attributes:
+        speeds: That of the fastest wave in each side's cells.
+        adiabatic: Whether it is a passive absorber, which is stable in any medium but not matched.
+    """
+
+    speeds: np.ndarray
+    adiabatic: np.ndarray
+
+
+def _sigma(lining: Lining, x: np.ndarray, sides: Sides) -> np.ndarray:
     """Along each axis. It grows with the square of the depth."""
-    peaks = _STRENGTH * speed / np.where(lining.thickness > 0, lining.thickness, np.inf)
+    strengths = np.where(sides.adiabatic, _ABSORBER_STRENGTH, _STRENGTH)
+    peaks = strengths * sides.speeds / np.where(lining.thickness > 0, lining.thickness, np.inf)
     return (peaks * lining.depths(x) ** 2).sum(axis=-2)
 
 
@@ -56,6 +70,7 @@ class Layer:
 
     Attributes:
         tables: What the kernels need.
+        shifts: α on each side, and zero where there is no layer.
         is_aligned: Whether it leaves a diagonal mass diagonal.
         damping, filter: Bounds on the rates at which the stretching and the filter damp.
         nodes_across: The least count of nodes across it, as far as the widest cell tells.
@@ -69,9 +84,10 @@ class Layer:
         lining: Lining,
         cells: np.ndarray,
         materials: Materials,
-        speed: float,
+        sides: Sides,
     ) -> None:
         self.cells, self._domain, n = cells, domain, domain.n
+        self.lining, self.sides = lining, sides
         grids = Grid.tensor(domain, line.lobatto(r)[0]), Grid.tensor(domain, rule[0])
         electric, magnetic = (grid.at(cells) for grid in grids)
         frames, proxy = electric.frames("hcurl"), proxy_of(n, 2)
@@ -79,16 +95,24 @@ class Layer:
         self.is_aligned = not anywhere(
             domain.comm, sizes.sum(axis=2) > (1 + 1e-12) * sizes.max(axis=2)
         )
-        at_nodes, at_points = (_sigma(lining, positions(grid, cells), speed) for grid in grids)
+        at_nodes, at_points = (_sigma(lining, positions(grid, cells), sides) for grid in grids)
         x, rates = positions(grids[0], cells), _FILTER * np.ptp(at_nodes, axis=1).sum(axis=1)
+        # Where ε varies in a cell, the filter acts faster, by up to Kantorovich's ratio.
+        sizes = np.einsum("cpii->cp", materials.epsilon)
+        low, high = sizes.min(axis=1), sizes.max(axis=1)
+        rates *= 4 * (low / high) / (1 + low / high) ** 2
         self.nodes_across = round(r / largest(domain.comm, np.ptp(lining.depths(x), axis=1)), 5)
         is_filtered = anywhere(domain.comm, _needs_filter(lining, x, self.nodes_across))
         if lining.is_boxes:
             # With σ constant, a cell is only a box of complex widths, and reflects far less.
-            means = _sigma(lining, positions(Grid.tensor(domain, line.gauss(2)[0]), cells), speed)
+            means = _sigma(lining, positions(Grid.tensor(domain, line.gauss(2)[0]), cells), sides)
             at_nodes[:] = at_points[:] = means.mean(axis=1, keepdims=True)
+        shift = _SHIFT_ON_BOXES if lining.is_boxes else _SHIFT
+        self.shifts = shift * sides.speeds / lining.thickness.max()
+        nearest = lining.depths(x).max(axis=1).argmax(axis=1), np.arange(n)
         self.tables = LayerTables(
-            (_SHIFT_ON_BOXES if lining.is_boxes else _SHIFT) * speed / lining.thickness.max(),
+            self.shifts[nearest],
+            1.0 - sides.adiabatic[nearest],
             at_nodes,
             materials.epsilon @ frames,
             None if materials.conductivity is None else materials.conductivity @ frames,
@@ -106,8 +130,10 @@ class Layer:
         """What a step of this length adds to the lumped mass: the stretching's part at once."""
         tables = self.tables
         for part in self._domain.chunks(tables.at_nodes.shape[1], np.arange(len(self.cells))):
-            s = 1 + tables.at_nodes[part] * (time / 2) / (1 + tables.alpha * time / 2)
-            added = s.prod(axis=2, keepdims=True) / s**2 - 1
+            alpha = tables.alpha[part, None]
+            s = 1 + tables.at_nodes[part] * (time / 2) / (1 + alpha * time / 2)
+            along = 1 + tables.matched[part, None] * (s - 1)
+            added = s.prod(axis=2, keepdims=True) / (s * along) - 1
             material = tables.epsilon[part]
             if tables.loss is not None:
                 material = material + time / 2 * tables.loss[part]

@@ -1,6 +1,7 @@
 """The semi-discrete Maxwell system M E' + C E = Dᵀ W B - j and B' = -D E."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -123,6 +124,11 @@ class WaveOperator:
     def electric_product(self, e: np.ndarray, other: np.ndarray) -> float:
         local = self.times(self.mass, e) @ other[: self.blocks.halo.owned]
         return self.blocks.halo.comm.allreduce(float(local))
+
+    def load_norm(self, load: np.ndarray) -> float:
+        """√(jᵀ M⁻¹ j) of a cell-assembled load: the size of the rate of E that it causes."""
+        rate = self.solve(load.copy())
+        return math.sqrt(self.electric_product(rate, rate))
 
     def magnetic_product(self, b: np.ndarray, other: np.ndarray) -> float:
         weighted = self.space.layout.zeros()

@@ -1,4 +1,7 @@
-"""What users stored with the first release still means the same. format_1/ was written by it."""
+"""What users stored with the first release still means the same. format_1/ was written by it.
+
+The files in checkpoints_1/ are from the first release that saved a run, on two ranks.
+"""
 
 import itertools
 import json
@@ -17,6 +20,7 @@ from dolfinx import mesh as dmesh
 import basix_qtilde as qt
 
 STORED = Path(__file__).with_name("format_1")
+CHECKPOINTS = Path(__file__).with_name("checkpoints_1")
 CELLS = {2: "quadrilateral", 3: "hexahedron"}
 
 
@@ -51,6 +55,33 @@ def write_step(path, time):
     u = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name="u")
     u.interpolate(lambda x: time + x[0])
     qt.write(path, u, time=time)
+
+
+def pulse_in_a_corner(n, comm=MPI.COMM_SELF):
+    """A run whose checkpoint was saved after 30 steps of 0.02, with the pulse in the layer."""
+    if n == 2:
+        mesh = dmesh.create_unit_square(comm, 3, 3, dmesh.CellType.quadrilateral)
+    else:
+        mesh = dmesh.create_unit_cube(comm, 2, 2, 2, dmesh.CellType.hexahedron)
+    return qt.MaxwellSolver(
+        mesh,
+        2,
+        pml={"x+": 0.7, "y-": 0.7},
+        dipoles=[((0.1, 0.8, 0.3)[:n], (1, 2, 3)[:n])],
+        waveform=lambda t: np.sin(8 * t),
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The pml is only")
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_run_is_continued(n):
+    whole, resumed = pulse_in_a_corner(n), pulse_in_a_corner(n)
+    whole.step(0.02, 60)
+    resumed.load(CHECKPOINTS / f"{n}d.vtkhdf")
+    resumed.step(0.02, 30)
+    assert resumed.t == pytest.approx(whole.t)
+    for found, expected in (resumed.E, whole.E), (resumed.B, whole.B):
+        np.testing.assert_allclose(found.x.array, expected.x.array, atol=1e-10)
 
 
 def test_the_order_of_the_dofs():

@@ -22,15 +22,24 @@ Dipoles = Sequence[tuple[ArrayLike, ArrayLike]]
 
 
 class Currents:
-    """Each load is tested against Πτ, so nothing drives the curl-free enrichment."""
+    """Each load is tested against Πτ, so nothing drives the curl-free enrichment.
+
+    Args:
+        norm: Of a load, if `strongest` is wanted. Collective.
+    """
 
     def __init__(
-        self, blocks: NodeBlocks, clock: Clock, waveform: Callable[[float], float] | None
+        self,
+        blocks: NodeBlocks,
+        clock: Clock,
+        waveform: Callable[[float], float] | None,
+        norm: Callable[[np.ndarray], float] | None = None,
     ) -> None:
         self._blocks, self._clock, self._waveform = blocks, clock, waveform
         self._edges = TrimmedSpace(blocks.space.domain, 1, blocks.space.r, "hcurl")
         self._fixed: list[Source] = []
         self._afresh: Field | None = None
+        self._norm, self._fixed_norm, self._strongest = norm or (lambda _: 0.0), 0.0, 0.0
 
     def load(self, field: Field, weight: Field | None = None) -> np.ndarray:
         """⟨weight field, Πτ⟩, cell-assembled."""
@@ -43,6 +52,7 @@ class Currents:
         """Under a waveform it is read once, unless it ``varies`` in time itself."""
         if self._waveform and not varies:
             self._fixed.append(Source(1.0, self.load(field)))
+            self._fixed_norm += self._norm(self._fixed[-1].values)
         else:
             self._afresh = field
 
@@ -68,13 +78,19 @@ class Currents:
             )
         rows = np.flatnonzero(load)
         self._fixed.append(Source(1.0, load[rows], rows))
+        self._fixed_norm += self._norm(load)
         if lining and (inside := lining.depths(points).max(axis=(1, 2)) > ROUNDING).any():
             warn(f"The dipole at {points[inside][0].tolist()} is inside the pml.")
+
+    def strongest(self) -> float:
+        """A bound on the norms of the loads that were read since this was last asked."""
+        strongest, self._strongest = self._strongest, 0.0
+        return strongest
 
     def __call__(self, t: float) -> list[Source]:
         if not self._fixed and self._afresh is None:
             return []
-        factor = 1.0
+        factor, norm = 1.0, self._fixed_norm
         if self._waveform is not None:
             with together(self._edges.domain.comm):
                 if not math.isfinite(factor := self._waveform(t)):
@@ -83,4 +99,7 @@ class Currents:
         if self._afresh is not None:
             self._clock.set(t)
             sources.append(Source(factor, self.load(self._afresh)))
+            norm += self._norm(sources[-1].values)
+        if (norm := norm * abs(factor)) > self._strongest:
+            self._strongest = float(norm)
         return sources

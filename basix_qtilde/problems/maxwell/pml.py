@@ -1,8 +1,10 @@
 """The user's choice of a perfectly matched layer, checked against the mesh and the medium."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -12,13 +14,19 @@ from basix_qtilde.domain.boundary import each_side, facet_grid
 from basix_qtilde.domain.lining import ROUNDING, Lining, positions
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.forms import line
-from basix_qtilde.operators.layer import FEWEST_NODES, Layer, Materials
+from basix_qtilde.operators.layer import FEWEST_NODES, Layer, Materials, Sides
 from basix_qtilde.operators.wave import magnetic_rule
-from basix_qtilde.parallel.collective import anywhere, largest, together, warn
+from basix_qtilde.parallel.collective import anywhere, largest, together, total, warn
 from basix_qtilde.problems.maxwell.medium import Medium
 
 # One thickness for all sides, or one for each of "x-", "x+", "y-" and so on, or "x" for both.
 Thickness = float | Mapping[str, float]
+# All of the layer's sides or none, some by those names, or None for those that need it.
+Adiabatic = bool | str | Sequence[str] | None
+
+_ENDS = {"": [0, 1], "-": [0], "+": [1]}
+_AMPLE_NODES, _SPEED_RATIO = 15, 4.0  # across a side, and the spread of speeds that they bear
+_CORE_CONTRAST = 5.0  # of ε μ, above which a closed guide's waves soon grow in a matched layer
 
 
 def lining_of(domain: Domain, pml: Thickness) -> Lining:
@@ -33,7 +41,7 @@ def lining_of(domain: Domain, pml: Thickness) -> Lining:
         for name, value in sorted(given.items(), key=lambda item: len(item[0])):
             if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
                 raise ValueError(f"pml must be a positive thickness, not {value!r}.")
-            thickness[{"": [0, 1], "-": [0], "+": [1]}[name[1:]], axes.index(name[0])] = value
+            thickness[_ENDS[name[1:]], axes.index(name[0])] = value
     if anywhere(domain.comm, thickness != domain.comm.bcast(thickness)):
         raise ValueError("pml must be the same on every rank.")
     for axis, needed, width in zip(axes, thickness.sum(axis=0), box[1] - box[0], strict=True):
@@ -45,14 +53,18 @@ def lining_of(domain: Domain, pml: Thickness) -> Lining:
     return Lining(box, thickness).on_the_grid(domain)
 
 
-def layer_of(medium: Medium, r: int, lining: Lining, conductivity: Field | None) -> Layer:
+def layer_of(
+    medium: Medium, r: int, lining: Lining, conductivity: Field | None, adiabatic: Adiabatic
+) -> Layer:
     """Collective."""
     domain, rule = medium.domain, magnetic_rule(medium.magnetic, r)
     cells, n = lining.cells(domain), domain.n
     _check_walls(medium, lining)
     nodes = Grid.tensor(domain, line.lobatto(r)[0])
     depths = lining.depths(np.moveaxis(domain.coordinates(cells), 0, -1))
-    stretched = depths.max(axis=(1, 2)) > ROUNDING
+    on_side = depths.max(axis=1) > ROUNDING  # (cells, 2, n)
+    absorbers = _named_sides(domain, lining, adiabatic)
+    stretched = on_side.any(axis=1)
 
     def sampled(field: Field, grid: Grid, m: int) -> np.ndarray:
         sample = field.sampler([grid], one_sided=grid is nodes)
@@ -73,19 +85,110 @@ def layer_of(medium: Medium, r: int, lining: Lining, conductivity: Field | None)
             for row in np.flatnonzero(least[-1] <= 0)[:1]:
                 raise field.reject(cells[row], values[row, 0], "not positive definite")
         if n == 3:
+            matched = (on_side & ~absorbers).any(axis=1)
             _refuse_conical_refraction(
-                medium, cells, epsilon.mean(axis=1), mu.mean(axis=1), stretched
+                medium, cells, epsilon.mean(axis=1), mu.mean(axis=1), matched
             )
-    speed = largest(domain.comm, (least[0] * least[1]) ** -0.5)
+    speeds = (least[0] * least[1]) ** -0.5
+    fastest, slowness, widest = by_side = np.array(
+        [
+            (on_side * values).max(axis=0, initial=0)
+            for values in (speeds[:, None, None], 1 / speeds[:, None, None], np.ptp(depths, axis=1))
+        ]
+    )
+    domain.comm.Allreduce(MPI.IN_PLACE, by_side, MPI.MAX)
+    if adiabatic is None:
+        is_lossy = np.zeros(len(cells), bool) if losses is None else losses.any(axis=(1, 2, 3))
+        absorbers = _ends_of_loaded_guides(domain, lining, cells, speeds, on_side, is_lossy)
 
     materials = Materials(epsilon, losses if losses is not None and losses.any() else None, mu)
-    layer = Layer(domain, r, rule, lining, cells, materials, speed)
+    layer = Layer(domain, r, rule, lining, cells, materials, Sides(fastest, absorbers))
     if layer.nodes_across < FEWEST_NODES:
         warn(
             f"The pml is only {layer.nodes_across / r:.2g} cells thick, or less, so it will"
             f" reflect. At r = {r} give it {math.ceil(FEWEST_NODES / r)} cells or more."
         )
+    else:
+        _warn_of_mixed_sides(r, fastest * slowness * ~absorbers, widest)
     return layer
+
+
+def _warn_of_mixed_sides(r: int, ratios: np.ndarray, widest: np.ndarray) -> None:
+    """σ cannot vary along a side, so it suits the fastest medium there and is steep for the rest.
+
+    Args:
+        ratios, widest: By side, the spread of the speeds, and a cell's share of the thickness.
+    """
+    needed = np.ceil(_AMPLE_NODES * np.cbrt(ratios / 2) / r)
+    for end, axis in np.argwhere((ratios > _SPEED_RATIO) & (needed * widest > 1 + ROUNDING))[:1]:
+        warn(
+            f"The wave speeds in the pml at {'xyz'[axis]}{'-+'[end]} differ by a factor of"
+            f" {ratios[end, axis]:.2g}, so it will reflect over 1e-4 of the slow waves. At r = {r}"
+            f" give it {needed[end, axis]:.0f} cells or more."
+        )
+
+
+def _named_sides(domain: Domain, lining: Lining, adiabatic: Adiabatic) -> np.ndarray:
+    lined = lining.thickness > 0
+    chosen = np.zeros_like(lined)
+    with together(domain.comm):
+        if isinstance(adiabatic, bool | np.bool_ | None):
+            chosen = lined & bool(adiabatic)
+        else:
+            places = {
+                axis + end: (ends, number)
+                for number, axis in enumerate("xyz"[: domain.n])
+                for end, ends in _ENDS.items()
+                if lined[ends, number].any()
+            }
+            for name in adiabatic if isinstance(adiabatic, list | tuple | set) else [adiabatic]:
+                if not isinstance(name, str) or name not in places:
+                    raise ValueError(
+                        f"adiabatic must be True, False or some of the pml's sides {list(places)},"
+                        f" not {adiabatic!r}."
+                    )
+                chosen[places[name]] = True
+    if anywhere(domain.comm, chosen != domain.comm.bcast(chosen)):
+        raise ValueError("adiabatic must be the same on every rank.")
+    return chosen & lined
+
+
+def _ends_of_loaded_guides(
+    domain: Domain,
+    lining: Lining,
+    cells: np.ndarray,
+    speeds: np.ndarray,
+    on_side: np.ndarray,
+    is_lossy: np.ndarray,
+) -> np.ndarray:
+    """The sides where a core of another index runs into the layer, with walls all round it.
+
+    Such a guide has waves whose energy runs against their phase, and any matched layer feeds them.
+    """
+    comm, found = domain.comm, np.zeros((2, domain.n), bool)
+    lined = np.argwhere(lining.thickness > 0)
+    if domain.n == 2 or np.ptp(lined[:, 1]):
+        return found
+    axis, slack = lined[0, 1], ROUNDING * (lining.box[1] - lining.box[0])
+    x = np.moveaxis(domain.coordinates(cells), 0, -1)
+    for end in lined[:, 0]:
+        here = on_side[:, end, axis]
+        fastest, slowest = largest(comm, speeds[here]), 1 / largest(comm, 1 / speeds[here])
+        if (fastest / slowest) ** 2 <= _CORE_CONTRAST or anywhere(comm, is_lossy[here]):
+            continue
+        is_dense = speeds**2 < fastest * slowest
+        for part in is_dense, ~is_dense:
+            reached = (np.abs(x[here & part][:, :, None] - lining.box) <= slack).any(axis=(0, 1))
+            spans = (total(comm, reached) > 0).all(axis=0)
+            found[end, axis] |= not np.delete(spans, axis).any()
+    if names := ["xyz"[axis] + "-+"[end] for end in np.flatnonzero(found[:, axis])]:
+        warn(
+            "A closed guide with a dielectric core runs into the pml, where a matched layer is"
+            f" unstable. So {' and '.join(names)} will absorb adiabatically, which echoes far more:"
+            f" make the pml several wavelengths thick. Give adiabatic={names} to accept that, or"
+            " adiabatic=False to match it for a short run."
+        )
+    return found
 
 
 def _check_walls(medium: Medium, lining: Lining) -> None:

@@ -22,18 +22,21 @@ from basix_qtilde.operators.lumped_terms import volume_term
 from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.operators.wave import WaveOperator
 from basix_qtilde.parallel import interrupts
-from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.parallel.collective import anywhere, together, warn
+from basix_qtilde.problems.maxwell import checkpoint
 from basix_qtilde.problems.maxwell.currents import Currents, Dipoles
 from basix_qtilde.problems.maxwell.medium import Medium, Walls
-from basix_qtilde.problems.maxwell.pml import Thickness, layer_of, lining_of
+from basix_qtilde.problems.maxwell.pml import Adiabatic, Thickness, layer_of, lining_of
 from basix_qtilde.problems.maxwell.probes import FluxProbe, Probe
 from basix_qtilde.solvers.time_schemes import splitting
+from basix_qtilde.solvers.time_schemes.growth import GrowthWatch
 from basix_qtilde.solvers.time_schemes.steppers import RungeKuttaStepper, SplittingStepper, Stepper
 from basix_qtilde.spaces.nodal import NodalSpace
 from basix_qtilde.spaces.points import checked_vectors
 from basix_qtilde.spaces.public import PublicSpace, local_values
 
 _BETWEEN_CHECKS = 8  # steps between looks for Ctrl-C, for which all ranks must meet
+_SMALL_IN_LAYER = 1e-4  # of the given fields' amplitude: no more than the layer's own echo
 
 
 class MaxwellSolver:
@@ -61,6 +64,9 @@ class MaxwellSolver:
         facet_tags: The tags that the walls and the probes name.
         cell_tags: For values given as a dict by cell tag.
         order: 2 for leapfrog, or 4.
+        adiabatic: The sides of the pml that are plain absorbers instead, by those names, or True
+            for all. These are stable in any medium, but echo far more. By default they are the
+            ends of a closed guide with a dense core, where a matched layer is unstable.
 
     Attributes:
         E: The electric field at time t. Changes to it take effect at the next step.
@@ -88,11 +94,14 @@ class MaxwellSolver:
         order: int = 2,
         pml: Thickness | None = None,
         dipoles: Dipoles | None = None,
+        adiabatic: Adiabatic = None,
     ) -> None:
         if order not in (2, 4):
             raise ValueError(f"order must be 2 or 4, not {order!r}.")
         if waveform is not None and current is None and dipoles is None:
             raise ValueError("A waveform needs a current or dipoles to multiply.")
+        if pml is None and adiabatic not in (None, False):
+            raise ValueError("adiabatic needs a pml, whose sides it names.")
         medium = Medium(
             mesh, r, permittivity, permeability, magnetic, absorbing, facet_tags, cell_tags
         )
@@ -108,7 +117,7 @@ class MaxwellSolver:
                     domain, conductivity, "conductivity", coefficient_shapes(n), cell_tags, 0.0
                 )
                 losses.append(volume_term(nodal, InnerProduct("hcurl", field, semidefinite=True)))
-            layer = lining and layer_of(medium, r, lining, field)
+            layer = lining and layer_of(medium, r, lining, field, adiabatic)
             self._wave = wave = WaveOperator(
                 nodal, medium.electric, medium.magnetic, medium.conducting, losses, layer
             )
@@ -125,7 +134,11 @@ class MaxwellSolver:
                 bound, varies = self._clock.bind(value, name)
             return Field(domain, bound, name, field_shapes(math.comb(n, k)), cell_tags, 0.0), varies
 
-        self._currents = currents = Currents(wave.blocks, self._clock, waveform)
+        self._watch = watch = GrowthWatch(wave, layer) if layer else None
+        self._order, self._has_warned = order, False
+        self._currents = currents = Currents(
+            wave.blocks, self._clock, waveform, wave.load_norm if watch else None
+        )
         if current is not None:
             currents.add_density(*vector_field(current, "current", 1))
         if dipoles is not None:
@@ -151,6 +164,24 @@ class MaxwellSolver:
             raise ValueError("The mesh has no DOF of E off the conducting walls. Refine it.")
         # Three digits, so that rounding cannot make it depend on the number of ranks.
         self._stable_dt = float(Context(3, ROUND_DOWN).create_decimal(limit))
+        if E is not None or B is not None:
+            self._start_layer(e, b)
+
+    def _start_layer(self, e: np.ndarray, b: np.ndarray) -> None:
+        """Its memory has just been made from these fields."""
+        if (watch := self._watch) is None:
+            return
+        watch.restart(watch.amplitude(e, b))
+        if (
+            not self._has_warned
+            and watch.amplitude_in_layer(e, b) > _SMALL_IN_LAYER * watch.supplied
+        ):
+            self._has_warned = True
+            warn(
+                "The given E and B are not small in the pml, which has no memory of how they got"
+                " there, so part of them will come back. To go on from an earlier run, use save()"
+                " and load(). Otherwise keep the fields away from the pml."
+            )
 
     def _publish(self) -> None:
         self._wave.blocks.store(self._state.e, self.E.x.array)
@@ -169,13 +200,17 @@ class MaxwellSolver:
             return
         if anywhere(comm, not all(np.isfinite(f.x.array).all() for f in (self.E, self.B))):
             raise ValueError("E or B has NaN or infinite values.")
-        e, b = state.e, state.magnetic()
+        e, b = old = state.e, state.magnetic()
         if changed[0]:
             e = wave.blocks.vector(local_values(self.E)) * wave.free
         if changed[1]:
             b = self._public.vector(local_values(self.B))
-        state.replace(e, b)
+        forgets = state.replace(e, b)
         self._publish()
+        if forgets:
+            self._start_layer(e, b)
+        elif self._watch:
+            self._watch.supplied += self._watch.amplitude(e - old[0], b - old[1])
 
     def probe(self, points: ArrayLike) -> Probe:
         """Record E and B after each step from now on, at points that are the same on all ranks."""
@@ -209,7 +244,11 @@ class MaxwellSolver:
 
     @interrupts.deferring
     def step(self, dt: float, steps: int = 1) -> None:
-        """Advance E, B and t. Several ``steps`` in one call save updating the Functions."""
+        """Advance E, B and t. Several ``steps`` in one call save updating the Functions.
+
+        Raises:
+            RuntimeError: The pml is unstable: the energy has grown, and no source accounts for it.
+        """
         if not isinstance(dt, Real | fem.Constant) or not float(dt) > 0:
             raise ValueError(f"dt must be a positive number, not {dt!r}.")
         if not isinstance(steps, Integral) or steps < 0:
@@ -220,7 +259,7 @@ class MaxwellSolver:
                 f"dt = {dt:.6g} is unstable: the limit, stable_dt, is {self.stable_dt}."
             )
         self._adopt_changes()
-        self._dt, start, comm = dt, self.t, self._domain.comm
+        self._dt, start, comm, watch = dt, self.t, self._domain.comm, self._watch
         with Timer("qtilde: Maxwell steps"):
             try:
                 for done in range(1, steps + 1):
@@ -228,6 +267,14 @@ class MaxwellSolver:
                     self.t = start + done * dt
                     for probe in self._probes:
                         probe._note(self.t, self._state)
+                    if watch and watch.has_grown(self._state, dt, self._currents.strongest()):
+                        raise RuntimeError(
+                            f"The pml is unstable: by t = {self.t:.6g} the energy has grown by more"
+                            " than the sources supply. That happens where a guide or an interface"
+                            " runs into the layer, or a resonator is too near it. Make that side a"
+                            ' plain absorber, as in adiabatic="z" or adiabatic=True, and thicker;'
+                            " or move it further away."
+                        )
                     if comm.size == 1 or done % _BETWEEN_CHECKS == 1:
                         interrupts.check(comm)
             finally:
@@ -235,6 +282,37 @@ class MaxwellSolver:
                 self._publish()
                 for probe in self._probes:
                     probe._collect()
+
+    @interrupts.deferring
+    def save(self, path: checkpoint.FilePath) -> None:
+        """Write all that `load` needs to go on exactly, as one VTKHDF file. It needs h5py.
+
+        An earlier file of that name is replaced only once the new one is whole.
+        """
+        self._adopt_changes()
+        watched = (self._watch.supplied, self._watch.age) if self._watch else (0.0, 0.0)
+        progress = checkpoint.Progress(self.t, self._dt, self._state.last_dt, *watched)
+        checkpoint.save(path, self._state, self._order, progress)
+        interrupts.check(self._domain.comm)
+
+    @interrupts.deferring
+    def load(self, path: checkpoint.FilePath) -> None:
+        """Go on from what `save` wrote, on any number of ranks: E, B, t and the pml's memory.
+
+        The file holds no materials, walls or sources, so make this solver as that one was made.
+
+        Raises:
+            ValueError: The file is damaged, or its mesh, degree, order or pml is another. The
+                solver is then as it was.
+        """
+        self._domain.resume()
+        progress = checkpoint.load(path, self._state, self._order)
+        self.t, self._dt = progress.t, progress.dt
+        self._clock.set(self.t)
+        if self._watch:
+            self._watch.restart(progress.supplied, progress.age)
+        self._publish()
+        interrupts.check(self._domain.comm)
 
     def energy(self, dt: float | None = None) -> float:
         """The energy that steps of size dt conserve, where there are no losses or currents.

@@ -22,6 +22,8 @@ class Source(NamedTuple):
 
 Sources = Callable[[float], list[Source]]
 
+_MEMORIES = "pml electric memory", "pml magnetic memory"
+
 
 class Stepper(ABC):
     """Holds the state of a `WaveOperator`.
@@ -30,6 +32,7 @@ class Stepper(ABC):
         e: E, as a local vector.
         b, lag: The cells' own copies of B are b - lag D e.
         memory: That of the layer.
+        last_dt: The last step's length, where the layer's next step needs it.
     """
 
     def __init__(self, wave: WaveOperator, e: np.ndarray, b: np.ndarray) -> None:
@@ -38,6 +41,7 @@ class Stepper(ABC):
             wave.kernels.layer(wave.layer.cells, wave.layer.tables) if wave.layer else None
         )
         self.memory, self._load = self._new_memory(e, b), np.zeros_like(e)
+        self.last_dt = 0.0
 
     def _new_memory(self, e: np.ndarray, b: np.ndarray) -> np.ndarray:
         wave = self.wave
@@ -64,9 +68,9 @@ class Stepper(ABC):
         self._load.fill(0)  # a step may have been interrupted
         return self.wave.kernels.join(self.b, self.wave.space.layout.zeros())
 
-    def replace(self, e: np.ndarray, b: np.ndarray) -> None:
-        """Go on from other fields. If they differ in the layer, it forgets the old ones."""
-        wave, comm = self.wave, self.wave.blocks.halo.comm
+    def replace(self, e: np.ndarray, b: np.ndarray) -> bool:
+        """Go on from other fields. Tells if they differ in the layer, which then starts afresh."""
+        wave, comm, forgets = self.wave, self.wave.blocks.halo.comm, False
         if wave.layer:
             for layout, old, new in (
                 (wave.blocks.layout, self.e, e),
@@ -75,9 +79,39 @@ class Stepper(ABC):
                 size, change = (
                     largest(comm, layout.gather(x, wave.layer.cells)) for x in (old, new - old)
                 )
-                if change > 0.01 * size:
-                    self.memory = self._new_memory(e, b)
+                forgets |= change > 0.01 * size
+        if forgets:
+            self.memory = self._new_memory(e, b)
         self.e, self.b, self.lag = e, wave.kernels.split(b), 0.0
+        return forgets
+
+    def by_cell(self, cells: np.ndarray) -> dict[str, np.ndarray]:
+        """The state in terms that no partition changes: E and B on these cells, and the memory."""
+        self.magnetic()
+        batch, lane = self.wave.metric.batches.locate(cells)
+        fields = {"E": self.wave.blocks.layout.gather(self.e, cells), "B": self.b[batch, :, lane]}
+        if self._layer:
+            fields.update(zip(_MEMORIES, self._layer.parts(self.memory), strict=True))
+        return fields
+
+    def rows(self) -> dict[str, tuple[np.ndarray, tuple[int, ...]]]:
+        """For each array that `restore` takes, its cells and the shape of a row."""
+        wave, cells = self.wave, np.arange(self.wave.space.domain.count)
+        return {
+            name: (wave.layer.cells if wave.layer and name in _MEMORIES else cells, array.shape[1:])
+            for name, array in self.by_cell(cells[:0]).items()
+        }
+
+    def restore(self, arrays: dict[str, np.ndarray], last_dt: float) -> None:
+        """The reverse of `by_cell`. Collective."""
+        wave, layout = self.wave, self.wave.blocks.layout
+        e, cells = layout.zeros(), np.arange(wave.space.domain.count)
+        layout.put(e, cells, arrays["E"])
+        batch, lane = wave.metric.batches.locate(cells)
+        self.e, self.b[batch, :, lane] = layout.synchronise(e) * wave.free, arrays["B"]
+        if self._layer:
+            self.memory = self._layer.packed(*(arrays[name] for name in _MEMORIES))
+        self.lag, self.last_dt = 0.0, last_dt
 
     def _subtract_currents(self, e: np.ndarray, sources: list[Source]) -> None:
         for factor, values, rows in sources:
@@ -96,7 +130,7 @@ class SplittingStepper(Stepper):
         self, wave: WaveOperator, e: np.ndarray, b: np.ndarray, scheme: splitting.Splitting
     ) -> None:
         super().__init__(wave, e, b)
-        self._scheme, self._last_dt = scheme, 0.0
+        self._scheme = scheme
         self._stages = np.cumsum(scheme.drifts)[:-1].tolist()
 
     def limit(self) -> float:
@@ -126,7 +160,7 @@ class SplittingStepper(Stepper):
         """
         layer, memory, load = self._layer, self.memory, self._load
         assert layer is not None
-        between, self._last_dt = (self._last_dt + dt) / 2, dt
+        between, self.last_dt = (self.last_dt + dt) / 2, dt
         layer.advance_magnetic(memory, dt, self.e, load, memory, between)
         layer.add_electric(memory, dt, self.e, load)
         rate = self.wave.solve(load, dt)
