@@ -64,6 +64,25 @@ def test_a_structured_format_says_that_it_needs_vtk(tmp_path, without_vtk):
         read(saved(tmp_path, "grid.vti", '<VTKFile type="ImageData"></VTKFile>'))
 
 
+@pytest.mark.parametrize("first", ["# vtk DataFile Version 5.1 é", "# VTK datafile version 5.0"])
+def test_the_first_line_of_a_legacy_file_as_vtk_accepts_it(tmp_path, without_vtk, first):
+    text = """
+square
+ASCII
+DATASET UNSTRUCTURED_GRID
+POINTS 4 double
+0 0 0 2 0 0 2 1 0 0 1 0
+CELLS 2 4
+OFFSETS vtktypeint64
+0 4
+CONNECTIVITY vtktypeint64
+0 1 2 3
+CELL_TYPES 1
+9
+"""
+    assert volume(read(saved(tmp_path, "square.vtk", first + text))) == pytest.approx(2)
+
+
 def piece(start, ghosts):
     """Two unit squares from x = start on, with its digits as text."""
     points = " ".join(f"{start + x} {y} 0" for y in (0, 1) for x in range(3))

@@ -44,7 +44,7 @@ _C_TYPES = {
     **{b"vtktypeint64": b"long", b"vtktypeuint64": b"unsigned_long"},
 }
 _ARRAY_HEADER = re.compile(
-    rb"^((?:[!-~]+ \d+ \d+|SCALARS [!-~]+) )(\w+)(?=( \d+)? *$)", re.M | re.I
+    rb"^((?:[!-~]+ \d+ \d+|SCALARS \S+) )([a-z]\w+)(?=( \d+)? *$)", re.M | re.I
 )
 # meshio knows none of these sections. Those of numbers are scalars, and those of text are dropped.
 LEGACY_IDS = rb"GLOBAL_IDS|PEDIGREE_IDS|EDGE_FLAGS"
@@ -81,7 +81,11 @@ def read_with_meshio(path: Path, kind: str) -> Dataset:
 
 def _plain_legacy(data: bytes) -> bytes:
     data = _NUMBER_IDS.sub(rb"SCALARS \1 \2\nLOOKUP_TABLE default", _TEXT_IDS.sub(b"", data))
-    types = _SIZED_TYPES if data.startswith(b"# vtk DataFile Version 5") else _C_TYPES
+    # meshio knows the first line only letter for letter, and with nothing after the version.
+    first, _, rest = data.partition(b"\n")
+    is_new = b"Version 5.1" in first or re.search(rb"\nOFFSETS \w", rest)
+    version, types = (b"5.1", _SIZED_TYPES) if is_new else (b"4.2", _C_TYPES)
+    data = b"# vtk DataFile Version %b\n%b" % (version, rest)
     data = _ARRAY_HEADER.sub(lambda match: match[1] + types.get(match[2].lower(), match[2]), data)
     return data + b"\n"  # meshio expects it after the last binary array, and Gmsh writes none
 
