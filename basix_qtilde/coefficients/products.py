@@ -116,6 +116,34 @@ class InnerProduct(Product):
         return pullback
 
 
+@dataclass(frozen=True)
+class Rescaled(Product):
+    """Another product, times a positive number in each cell."""
+
+    product: Product
+    factors: np.ndarray
+
+    @property
+    def proxy(self) -> Proxy:  # type: ignore[override]
+        return self.product.proxy
+
+    @property
+    def domain(self) -> Domain:
+        return self.product.domain
+
+    @property
+    def symmetric(self) -> bool:
+        return self.product.symmetric
+
+    @property
+    def cellwise(self) -> bool:
+        return self.product.cellwise
+
+    def on(self, points: np.ndarray) -> Pullback:
+        pullback = self.product.on(points)
+        return lambda cells: pullback(cells) * self.factors[cells, None, None, None]
+
+
 def semidefinite(field: Field, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
     """These samples of the field, once they are found not to be negative."""
     if values.ndim == 4:

@@ -4,6 +4,7 @@ import os
 import pickle
 import sys
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
 
 from mpi4py import MPI
@@ -71,9 +72,28 @@ def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     return comm.allreduce(float(max(values.max(initial=0), -values.min(initial=0))), MPI.MAX)
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line. Call it on all ranks, as a filter may make it an error."""
-    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+def positive_range(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+    """The least positive value and the largest one, over all ranks."""
+    low = comm.allreduce(float(values.min(where=values > 0, initial=np.inf)), MPI.MIN)
+    return low, comm.allreduce(float(values.max(initial=0)), MPI.MAX)
+
+
+def warn(message: str, cause: Hashable = None) -> None:
+    """Warn at the user's own line, once for each cause in a call from there.
+
+    Call it on all ranks, as a filter may make it an error.
+
+    Args:
+        cause: By default, the line that calls this.
+    """
+    package, frames = str(Path(__file__).parents[1]) + os.sep, [sys._getframe()]
+    while frames[-1].f_back:
+        frames.append(frames[-1].f_back)
+    entry = max(i for i, each in enumerate(frames) if each.f_code.co_filename.startswith(package))
+    # The record lies in the outermost of our frames, so it lasts exactly as long as the call.
+    given = frames[entry].f_locals.setdefault("__warnings__", set())
+    cause = cause or (frames[1].f_code, frames[1].f_lineno)
+    del frames
+    if cause not in given:
+        given.add(cause)
+        warnings.warn(message, stacklevel=entry + 2)

@@ -38,6 +38,5 @@ def converge(ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
 def warn_of_accuracy(subject: str, reached: float, wanted: float, cause: str = "") -> None:
     """For a result that may still be of use, though it falls short of the tolerance."""
     cause = cause or "the coefficients or the cells differ too much for double precision"
-    warn(
-        f"{subject} is accurate only to about {reached:.0e}, and ksp_rtol is {wanted:.0e}: {cause}."
-    )
+    figures = f"is accurate only to about {reached:.0e}, and ksp_rtol is {wanted:.0e}"
+    warn(f"{subject} {figures}: {cause}.", cause)

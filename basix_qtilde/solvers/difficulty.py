@@ -9,7 +9,8 @@ from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.parallel.collective import together, total
+from basix_qtilde.parallel.collective import positive_range, together, total
+from basix_qtilde.spaces.trimmed import cell_sizes
 
 _SAMPLE = 500  # cells in all
 _SHARE = 0.98  # of the cells that a measure covers. The rest only add a few iterations.
@@ -47,6 +48,24 @@ class Difficulty(NamedTuple):
                 "Most cells are well shaped, so look for a few bad ones, or for jumps inside cells."
             )
         return f"The problem is hard because {', and '.join(found)}."
+
+
+def rounding_error(operator: Condensed) -> float:
+    """For 0 < k < n, the relative error that rounding may cause, given the coefficients' contrasts.
+
+    It is seldom reached. Unlike a `Difficulty`, it looks at every cell.
+    """
+    comm, b, c = operator.comm, operator.b, operator.c
+    assert c is not None
+
+    def error(*sizes: np.ndarray) -> float:
+        lows, highs = np.transpose([positive_range(comm, each) for each in sizes])
+        return float(np.finfo(float).eps * np.prod(np.maximum(highs / lows, 1) ** [1, 2, 1]))
+
+    # The metrics hold the cells' shapes too, which cost more to take out.
+    if (most := error(a := operator.inverse.diagonal, b.diagonals(), c.diagonals())) < 1e-9:
+        return most
+    return error(a, cell_sizes(operator.space, b), cell_sizes(operator.du_space(), c))
 
 
 def _sample(domain: Domain) -> tuple[np.ndarray, np.ndarray]:

@@ -11,10 +11,13 @@ from basix_qtilde.parallel import interrupts, sparse
 from basix_qtilde.parallel.collective import total
 from basix_qtilde.solvers import difficulty
 from basix_qtilde.solvers.callbacks import calling_back
-from basix_qtilde.solvers.convergence import ConvergenceError
+from basix_qtilde.solvers.convergence import ConvergenceError, warn_of_accuracy
+from basix_qtilde.solvers.harmonic import HarmonicSolver
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.shell import Operator, Shell
 
+_SPREAD = 1e4  # of the eigenvalues that are taken from one search
+_WORST = 1e-7  # relative error of an eigenvalue that draws no warning
 _FACTORED = {2: 100_000, 3: 10_000}  # unknowns, by dimension
 _FACTORED_IF_HARD = {2: 500_000, 3: 50_000}
 
@@ -41,6 +44,8 @@ def factor_if_small(operator: Condensed, options: Options) -> None:
         return
     if size > _FACTORED_IF_HARD[n]:
         return
+    if operator.space.m > 1 and difficulty.rounding_error(operator) > 1e-2:  # of the factors
+        return
     if size <= _FACTORED[n] or max(difficulty.measure(operator)) > 30:
         options.impose(qtilde_method="direct", ksp_type="preonly")
 
@@ -62,11 +67,10 @@ def _require_plain_iteration(eps: Any) -> None:
 
 
 def lowest_eigenpairs(
-    operator: Condensed,
+    solver: HarmonicSolver,
     inverse: Operator,
     count: int,
     available: int,
-    options: Options,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest λ of A x = λ W x, ascending, and their W-orthonormal x as columns.
 
@@ -76,6 +80,7 @@ def lowest_eigenpairs(
     """
     from slepc4py import SLEPc  # only eigenvalue problems need it
 
+    operator, options, solver.linear.is_quiet = solver.operator, solver.options, True
     halo, comm = operator.halo, operator.comm
     random = np.random.default_rng([1, comm.rank])
     values, vectors, weighted = np.empty(0), np.empty((halo.owned, 0)), np.empty((halo.owned, 0))
@@ -100,7 +105,7 @@ def lowest_eigenpairs(
     wanted = count
     with Timer("qtilde: eigenvalues"), options.active():
         while len(values) < available:
-            eps = SLEPc.EPS().create(comm)
+            eps, before = SLEPc.EPS().create(comm), np.sort(values)
             eps.setOptionsPrefix(options.prefix)
             eps.setOperators(W, W)  # with the solve below, the iteration is A⁻¹ W
             eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
@@ -121,14 +126,26 @@ def lowest_eigenpairs(
                     f"The eigenvalue solver found {eps.getConverged()} of {wanted} eigenvalues "
                     f"in {eps.getIterationNumber()} iterations."
                 )
-            x, before = W.createVecRight(), np.sort(values)
-            for index in range(wanted):
+            x = W.createVecRight()
+            # The error of a solve scales with its largest part, which would drown a far smaller.
+            inverses = np.array([eps.getEigenvalue(index).real for index in range(wanted)])
+            for index in np.flatnonzero(inverses >= inverses[0] / _SPREAD):
                 values = np.append(values, unit / eps.getEigenpair(index, x).real)
                 vectors = np.column_stack([vectors, x.array])
                 weighted = np.column_stack([weighted, operator.mass(x.array)])
             eps.destroy()
-            if len(before) and values[-1] >= before[count - 1] * (1 - 1e-7):
+            if len(values) == len(before) or (
+                len(before) >= count and values[-1] >= before[count - 1] * (1 - 1e-7)
+            ):
                 break
-            wanted = 1
+            wanted = max(count - len(values), 1)
     order = np.argsort(values)[:count]
+    if len(values) < count or not (values > 0).all():
+        raise ConvergenceError(
+            f"The eigenvalues are lost in rounding. {difficulty.measure(operator).describe()}"
+        )
+    if operator.space.m > 1:  # Otherwise the solves have seen to their own accuracy.
+        energies = total(comm, np.array([x @ operator.apply(x) for x in vectors.T[order]]))
+        if (error := np.abs(energies / values[order] - 1).max()) > _WORST:
+            warn_of_accuracy("An eigenvalue", min(error, 1), solver.linear.ksp.rtol)
     return values[order], vectors[:, order]

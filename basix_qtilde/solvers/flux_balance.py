@@ -16,7 +16,7 @@ from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import anywhere, largest, norms
 from basix_qtilde.solvers.convergence import warn_of_accuracy
 from basix_qtilde.solvers.harmonic import HarmonicSolver
-from basix_qtilde.solvers.refinement import Pass, ratio, refine
+from basix_qtilde.solvers.refinement import Pass, ratio, refine, scrambled
 from basix_qtilde.spaces.trimmed import Adder
 
 _EPS = np.finfo(float).eps
@@ -79,9 +79,13 @@ def _where_set(x: np.ndarray) -> np.ndarray:
 
 
 def solve_balanced(
-    solver: HarmonicSolver, load: np.ndarray, drive: Drive
+    solver: HarmonicSolver, load: np.ndarray, drive: Drive, *, is_balanced: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The flux and the pressure, as local vectors, for this load on the pressures."""
+    """The flux and the pressure, as local vectors, for this load on the pressures.
+
+    Args:
+        is_balanced: Whether the data of each closed piece balance, but for an error.
+    """
     operator, comm, rtol = solver.operator, solver.operator.comm, max(solver.linear.ksp.rtol, 1e-14)
     operator.release()
     sigma, p = drive.flux(operator, operator.work), np.broadcast_to(0.0, load.shape)
@@ -92,6 +96,10 @@ def solve_balanced(
     known: np.ndarray | slice = _where_set(sigma)
     earlier = sigma[known]
     residual = load - operator.balance(sigma, None) if anywhere(comm, len(earlier) > 0) else load
+    if (sealed := solver.sealed) and not is_balanced:
+        given, residual = residual, solver.projected(residual)
+        load = load + (residual - given)
+    solver.note_flows(residual)
     (initial, supply), careful, imbalance = norms(comm, residual, load), False, np.inf
 
     def correct(goal: float) -> Pass:
@@ -110,13 +118,19 @@ def solve_balanced(
             sigma, careful = _flux_from_differences(operator, p, drive), True
             corrections[:] = np.inf  # the refinement starts anew
         known, earlier = slice(None), sigma
-        residual = solver.forms.balanced(load - operator.balance(sigma, p))
+        if sealed and sealed.has_bodies:
+            rough = operator.inverse.layout.halo.extend(scrambled(sigma[:owned]))
+            sealed.note_flows(np.hypot(load, operator.balance(rough, None)))
+        residual = solver.balanced(load - operator.balance(sigma, p))
         left, flux, pressure = norms(comm, residual, sigma[:owned], p)
         flows = supply + flux / operator.r ** (operator.k - 1) + _NO_FLOW / rtol * initial
         imbalance = float(ratio(left, flows))
-        return Pass(corrections, (flux, pressure), imbalance)
+        error = float(ratio(sealed.error(residual), pressure)) if sealed else 0.0
+        return Pass(corrections, (flux, pressure), (imbalance, max(imbalance, error)))
 
-    refine(correct, rtol, first=solver.linear.ksp.rtol, loosest=0.1)
+    errors = refine(correct, rtol, first=solver.linear.ksp.rtol, loosest=0.1)
+    if sealed:
+        sealed.warn_if_inaccurate("The pressure", p, errors[1])
     if not imbalance <= 100 * rtol:
         warn_of_accuracy("The balance of mass", imbalance, solver.linear.ksp.rtol)
     return sigma, p

@@ -8,12 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.common import Timer
 
+from basix_qtilde.operators.bodies import Bodies, find_bodies
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.null_space import HarmonicForms, harmonic_count, loose_constants
-from basix_qtilde.solvers.convergence import ConvergenceError
+from basix_qtilde.parallel.collective import largest, total
+from basix_qtilde.solvers.convergence import ConvergenceError, warn_of_accuracy
 from basix_qtilde.solvers.krylov import Krylov
-from basix_qtilde.solvers.linear import LinearSolver
+from basix_qtilde.solvers.linear import LinearSolver, Solved
+from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.refinement import scrambled
+from basix_qtilde.solvers.sealed import SealedSolver
 from basix_qtilde.solvers.system import Sizes, System
+
+_FEW = 4  # deeply sealed bodies, whose levels take fewer iterations than a second set-up costs
 
 
 class HarmonicSolver:
@@ -46,14 +53,40 @@ class HarmonicSolver:
     def linear(self) -> LinearSolver:
         """Made when first needed, since known harmonic forms need no solve."""
         operator, sizes = self.operator, self.sizes
-        if operator.space.is_pressure:
-            pins = self._best_connected(self.pieces) if self.pieces.shape[1] else None
+        pins = (
+            self._best_connected(self.pieces)
+            if self.pieces.shape[1] and self._pins_pieces
+            else None
+        )
+        if (bodies := self._bodies) and bodies.is_lost.any():
+            lost = self._best_connected(bodies.indicators[:, np.flatnonzero(bodies.is_lost)])
+            pins = lost if pins is None else np.union1d(pins, lost)
+        if pins is not None or not self.forms.basis.shape[1]:
             return self._solver_for(System.of(operator, sizes, pins))
-        if not self.forms.basis.shape[1]:
-            return self._solver_for(System.of(operator, sizes))
         linear = self._shifted_solver()
         linear.deflate(self.forms)
         return linear
+
+    @functools.cached_property
+    def _bodies(self) -> Bodies | None:
+        held = functools.partial(self._best_connected, self.pieces)
+        return find_bodies(self.operator, self.sizes.diagonal, held)
+
+    @property
+    def _pins_pieces(self) -> bool:
+        """Whether each closed piece is tied down at one DOF. Otherwise its constant is deflated."""
+        return self.operator.space.is_pressure or self._bodies is not None
+
+    @functools.cached_property
+    def sealed(self) -> SealedSolver | None:
+        """What stands in for `linear` where the coefficients have a high contrast."""
+        if not (bodies := self._bodies):
+            return None
+        levels = None
+        if np.count_nonzero(bodies.is_lost) > _FEW:
+            options = Options(self.operator.comm, None, f"{self.options.prefix}levels_")
+            levels = HarmonicSolver(bodies.softened(self.operator), Krylov(options)).linear
+        return SealedSolver(self.linear, bodies, self.pieces, levels)
 
     def renewed(self, operator: Condensed) -> "HarmonicSolver":
         """The solver of another operator on the same DOFs. If that fails, this one still works."""
@@ -84,6 +117,8 @@ class HarmonicSolver:
 
         Tying it to zero makes S regular, and changes nothing if the data balance.
         """
+        if not constants.shape[1]:
+            return np.empty(0, int)
         comm, diagonal = self.operator.comm, self.sizes.diagonal()
         weighted = sp.csc_array(sp.diags_array(diagonal) @ constants)
         weighted.resize((len(diagonal) + 1, constants.shape[1]))  # never empty
@@ -133,16 +168,56 @@ class HarmonicSolver:
             last = change
         raise ConvergenceError("The search for harmonic forms did not converge.")
 
+    def projected(self, load: np.ndarray) -> np.ndarray:
+        """The load less that of its harmonic part. With none, it is the same array."""
+        if self.sealed and self.pieces.shape[1]:  # Mere rounding must not reach a sealed body.
+            sums, gross = total(self.operator.comm, np.array([load, abs(load)]) @ self.pieces)
+            if (abs(sums) <= 1e-14 * gross).all():
+                return load
+        return self.forms.balanced(load)
+
+    def note_flows(self, flows: np.ndarray) -> None:
+        """Say how large the terms in each row are, for `balanced`."""
+        if self.sealed:
+            self.sealed.note_flows(flows)
+
+    def balanced(self, residual: np.ndarray) -> np.ndarray:
+        """The residual less its harmonic part, which is only an error."""
+        return (self.sealed or self.forms).balanced(residual)
+
+    def _solve(self, load: np.ndarray, rtol: float | None, lift: np.ndarray | None) -> Solved:
+        if rtol is None and self.sealed:
+            self.note_flows(load := self.projected(load))
+        load = self.balanced(load)
+        if self.sealed:
+            return Solved(self.forms.remove(self.sealed.solve(load, rtol)))
+        u, sigma = self.linear.solve(load, rtol, lift)
+        return Solved(self.forms.remove(u), sigma)
+
     def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """The owned entries of the u that is orthogonal to the harmonic forms."""
-        return self.forms.remove(self.linear.solve(self.forms.balanced(load), rtol).u)
+        """The owned entries of the u that is orthogonal to the harmonic forms.
+
+        Args:
+            rtol: In place of the KSP's, from a caller that refines the result itself, and has
+                called `note_flows`.
+        """
+        return self._solve(load, rtol, None).u
 
     def solve_mixed(
         self, load: np.ndarray, lift: np.ndarray | None = None, rtol: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """For k > 0, σ plus the lift as a local vector, and the same u."""
-        u, sigma = self.linear.solve(self.forms.balanced(load), rtol, lift)
-        u = self.forms.remove(u)
+        u, sigma = self._solve(load, rtol, lift)
         if sigma is None:
             sigma = self.operator.sigma(self.operator.halo.extend(u))
+            if rtol is None and self.linear.is_doubtful:
+                self._warn_of_cancellation(u, sigma if lift is None else sigma + lift)
         return sigma if lift is None else sigma + lift, u
+
+    def _warn_of_cancellation(self, u: np.ndarray, sigma: np.ndarray) -> None:
+        """Where σ is derived from u, it takes on the rounding of each term."""
+        operator, rtol = self.operator, self.linear.ksp.rtol
+        noise = operator.sigma(operator.halo.extend(scrambled(u)))
+        error = np.finfo(float).eps * largest(operator.comm, noise)
+        if error > max(100 * rtol, 1e-11) * (size := largest(operator.comm, sigma)) > 0:
+            warn_of_accuracy("σ", min(error / size, 1), rtol)

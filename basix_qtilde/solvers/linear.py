@@ -46,6 +46,7 @@ class LinearSolver:
 
     Attributes:
         guess: Owned entries from which the next solve may start, at any scale.
+        is_quiet: Whether the caller judges the accuracy of what it makes of the solutions.
     """
 
     def __init__(self, system: System, krylov: Krylov, lowest_eigenvalue: float = 0.0) -> None:
@@ -53,6 +54,7 @@ class LinearSolver:
         self.krylov, self.ksp, self.lowest_eigenvalue = krylov, krylov.ksp, lowest_eigenvalue
         self._harmonic: HarmonicForms | None = None
         self.guess: np.ndarray | None = None
+        self.is_quiet = False
         self._start_over()
 
     @property
@@ -64,13 +66,23 @@ class LinearSolver:
     def _difficulty(self) -> Difficulty:
         return difficulty.measure(self.system.operator)
 
+    @functools.cached_property
+    def _rounding_error(self) -> float:
+        operator = self.system.operator
+        return difficulty.rounding_error(operator) if operator.space.m > 1 else 0.0
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether rounding may cost a solution more digits than a warning allows."""
+        return not self.is_quiet and self._rounding_error > max(100 * self.ksp.rtol, 1e-9)
+
     def _start_over(self) -> None:
         """Choose the methods anew, and set the first one up."""
         options = self.krylov.options
         self.krylov.needs_set_up()  # which takes in what the user has set on the KSP
         self._attempts = [Attempt(USERS_METHOD)]
         if not options.chosen("pc_type"):
-            self._attempts = selection.plan(self.system.operator, self._difficulty, options)
+            self._attempts = selection.plan(self.system, self._difficulty, options)
         self._given_up: list[str] = []
         self._factors: list[IncompleteFactor] = []
         self._set_up()
@@ -135,7 +147,8 @@ class LinearSolver:
         old, regular = self._made_for, not (lowest_eigenvalue or self.lowest_eigenvalue)
         self.system = replace(system, shift=TINY_SHIFT * lowest_eigenvalue, deflation=None)
         self.lowest_eigenvalue, self._harmonic = lowest_eigenvalue, None
-        vars(self).pop("_difficulty", None)
+        for name in "_difficulty", "_rounding_error":
+            vars(self).pop(name, None)
         serves = not (self._is_worn or self.krylov.needs_set_up())
         method = self._attempts[0].method
         has_levels = not method.needs_entries and method.ksp_type != "python"
@@ -186,8 +199,9 @@ class LinearSolver:
         added = 0.0 if lift is None else lift[: operator.inverse.layout.halo.owned] / size
         with self.krylov.solving(), tolerance(self.ksp, rtol or usual):
             (u, sigma), error = self._try_methods(load / size, rtol is None, added)
-        if rtol is None and error > max(100 * usual, 1e-11):
-            warn_of_accuracy("The solution", error, usual)
+        if rtol is None and not self.is_quiet and error > max(100 * usual, 1e-11):
+            hedge = "As far as can be confirmed, the" if self.is_doubtful else "The"
+            warn_of_accuracy(f"{hedge} solution", error, usual)
         u[operator.fixed] = 0  # S ignores these, so a caller could not correct them
         return Solved(size * u, None if sigma is None else size * sigma)
 
@@ -195,13 +209,16 @@ class LinearSolver:
         self, load: np.ndarray, checked: bool, lift: np.ndarray | float
     ) -> tuple[Solved, float]:
         ksp, guess, self.guess = self.ksp, self.guess, None
+        is_doubtful = checked and self.is_doubtful
         while True:
             before = self.iterations
             try:
                 if _saddle_in(ksp):
                     return self._by_passes(ksp.getPythonContext(), load, checked, lift)
                 progress = self.krylov.progress
-                u, error = refined_solve(ksp, self._vectors, load, checked, progress, guess)
+                u, error = refined_solve(
+                    ksp, self._vectors, load, checked, progress, guess, is_doubtful=is_doubtful
+                )
                 self._note_cost(self.iterations - before, guess is None)
                 return Solved(self.system.scale * u), error
             except ConvergenceError as failure:
@@ -216,10 +233,12 @@ class LinearSolver:
     ) -> tuple[Solved, float]:
         x, rhs = self._vectors
         rhs.array_w[:], saddle.lift = load, lift
+        saddle.is_doubtful = checked and self.is_doubtful
         converge(self.ksp, rhs, x)
         if checked and not self.ksp.norm < max(1e-3, 10 * self.ksp.rtol, 10 * self.ksp.atol):
             raise ConvergenceError(
                 f"The linear solver did not converge: its error stays at {self.ksp.norm:.1e}."
             )
+        error = min(max(self.ksp.norm, saddle.rounding * saddle.is_doubtful), 1)
         sigma = self.system.operator.inverse.layout.halo.extend(saddle.sigma)
-        return Solved(self.system.scale * x.array_r, sigma), self.ksp.norm
+        return Solved(self.system.scale * x.array_r, sigma), error

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.krylov import USERS_PC, Krylov
 from basix_qtilde.solvers.preconditioners import algebraic, multilevel
@@ -117,6 +118,7 @@ def _lor_multigrid(parts: SolverParts) -> None:
     if operator.reaction:
         mass += operator.space.cell_diagonals(operator.reaction, operator.rule)
     matrix = SubGrid.of(operator).sheet_matrix(scale * stiffness, scale * mass)
+    sparse.add_to_diagonal(matrix, scale * parts.system.ties() * operator.free(), operator.halo)
     tuning = algebraic.TWO_POINT[operator.domain.n]
     algebraic.configure(parts.krylov.ksp.getPC(), parts.krylov.options, matrix, tuning)
 

@@ -14,6 +14,8 @@ from basix_qtilde.solvers.convergence import ConvergenceError, converge
 from basix_qtilde.solvers.progress import Progress
 
 _MOST_PASSES = 30  # each of which halves an error
+_DRAWS = np.random.default_rng(0).uniform(-1, 1, 8191)
+_NOISE = (_DRAWS + np.sign(_DRAWS) / 2).astype(np.float32)
 
 
 class Pass(NamedTuple):
@@ -36,12 +38,18 @@ def ratio(top: ArrayLike, bottom: ArrayLike) -> np.ndarray:
         return np.where(np.equal(top, 0), 0.0, np.divide(top, bottom))
 
 
+def scrambled(x: np.ndarray) -> np.ndarray:
+    """x times numbers near ±1, the same at each call. A product then cancels as rounding does."""
+    return x * np.resize(_NOISE, len(x))
+
+
 def refine(
     correct: Callable[[float], Pass],
     rtol: float,
     *,
     first: float | None = None,
     loosest: float = 1e-4,
+    is_doubtful: bool = False,
 ) -> np.ndarray:
     """Repeat a solve on what it leaves, and return an estimate of each field's relative error.
 
@@ -51,6 +59,7 @@ def refine(
         correct: Solves for the residual to the given tolerance, and adds the result.
         first: The tolerance of the first pass, and the tightest of any; rtol by default.
         loosest: That of a pass which has little left to do, but whose size must tell the error.
+        is_doubtful: Whether any correction may be all rounding. Otherwise only a large one may.
     """
     goal = first = first or rtol
     earlier = np.zeros(1)
@@ -58,8 +67,8 @@ def refine(
         corrections, sizes, errors = np.broadcast_arrays(*map(np.atleast_1d, correct(goal)))
         changes, rates = ratio(corrections, sizes), ratio(corrections, earlier)
         if earlier.any():  # or else the solver may be one that does nothing
-            # A large correction may be all rounding, so it counts in full until the next shows.
-            shares = np.where(changes > 1e3 * first, 1, np.clip(rates, goal, 1))
+            in_full = is_doubtful | (changes > 1e3 * first)
+            shares = np.where(in_full, 1, np.clip(rates, goal, 1))
             errors = np.minimum(errors, shares * changes)
         unmet = ~(errors <= 10 * rtol)
         if not unmet.any() or (count > 2 and not ((rates > 0) & (rates < 0.5))[unmet].any()):
@@ -98,6 +107,8 @@ def refined_solve(
     checked: bool,
     progress: Progress,
     guess: np.ndarray | None = None,
+    *,
+    is_doubtful: bool = False,
 ) -> tuple[np.ndarray, float]:
     """A KSP's solution and its estimated error, refined if the KSP tests nothing or fails a check.
 
@@ -105,13 +116,14 @@ def refined_solve(
         vectors: Two to work in.
         checked: Whether to check the true residual of a KSP that claims to have converged.
         guess: A solution of a like problem. The best multiple of it is the starting point.
+        is_doubtful: Whether a small residual proves nothing, so that only corrections count.
     """
     (x, rhs), matrix, comm = vectors, ksp.getOperators()[0], ksp.comm.tompi4py()
     untested = ksp.getType() == "preonly" or ksp.getNormType() == ksp.NormType.NONE
-    u, residual = np.empty(0), load
+    u, residual, share = np.empty(0), load, 0.0
 
     def correct(rtol: float) -> Pass:
-        nonlocal u, residual
+        nonlocal u, residual, share
         rhs.array_w[:], x.array_w[:], before = residual, 0, progress.iterations
         with tolerance(ksp, rtol):
             if residual is load and guess is not None and not untested:
@@ -127,11 +139,14 @@ def refined_solve(
             matrix.mult(x, rhs)
         residual = load - rhs.array_r
         correction, size, left, whole = norms(comm, change, u, residual, load)
+        share = float(ratio(left, whole))
         # This norm differs from the preconditioned one, so it gets a wide margin.
-        margin = 0 if untested else 1e3 * ksp.rtol
-        return Pass(correction, size, 0 if left <= margin * whole else np.inf)
+        margin = 0 if untested or is_doubtful else 1e3 * ksp.rtol
+        return Pass(correction, size, 0 if share <= margin else np.inf)
 
-    (error,) = refine(correct, ksp.rtol)
+    (error,) = refine(correct, ksp.rtol, is_doubtful=is_doubtful)
+    if is_doubtful:  # a factorisation that rounding has ruined may find nothing to correct
+        error = max(error, share)
     if not error < max(1e-3, 10 * ksp.rtol):
         raise ConvergenceError(
             f"The linear solver did not converge: ksp_type {ksp.getType()} with pc_type "

@@ -7,6 +7,7 @@ from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.solvers.difficulty import Difficulty
 from basix_qtilde.solvers.methods import METHODS, Method
 from basix_qtilde.solvers.options import Options
+from basix_qtilde.solvers.system import System
 
 # Names that programs may still use.
 _ALIASES = {
@@ -33,14 +34,16 @@ class Attempt(NamedTuple):
     patience: float = math.inf
 
 
-def _table(operator: Condensed, found: Difficulty) -> list[tuple[str, bool, float]]:
+def _table(system: System, found: Difficulty) -> list[tuple[str, bool, float]]:
     """Each method, whether it is worth trying where it applies, and its patience."""
+    operator = system.operator
     k, is_small = operator.k, _is_small(operator)
     has_remedy = operator.r == 1 or METHODS["block_icc"].applies(operator)
     # Two-point iterations grow with the root of the skew. From 30 on, the next method is faster.
     is_aligned = found.skew < 30 or not has_remedy
     # A point smoother fails on cells beyond 10 : 1, and on the weaker half of the Laplacian.
     is_even = found.stretch <= 100 and (k == 0 or found.imbalance <= 30)
+    is_even &= k > 0 or not system.has_pins  # which its coarser levels would lack
     is_even |= not operator.laplacian.symmetric  # which no other method takes
     return [
         ("tpfa_multigrid", is_aligned, 45 if found.skew > 4 else 100),
@@ -78,12 +81,13 @@ def _require(name: str, operator: Condensed) -> Method:
     return METHODS[name]
 
 
-def plan(operator: Condensed, found: Difficulty, options: Options) -> list[Attempt]:
+def plan(system: System, found: Difficulty, options: Options) -> list[Attempt]:
     """The methods to try, as far as the options leave a choice."""
+    operator = system.operator
     if (name := named(options)) is not None:
         options.use("qtilde_method")
         return [Attempt(_require(name, operator))]
-    rows = [row for row in _table(operator, found) if METHODS[row[0]].applies(operator)]
+    rows = [row for row in _table(system, found) if METHODS[row[0]].applies(operator)]
     first = Attempt(METHODS[rows[0][0]])
     if options.chosen("mg_", "pc_mg_", "pc_gamg_", "mat_type"):  # of the first method's levels
         return [first]

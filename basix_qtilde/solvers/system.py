@@ -84,7 +84,8 @@ class System:
 
     Attributes:
         tied, tie_values: The owned DOFs that are tied to zero, and the diagonal that does it.
-            They are those that an essential condition fixes, and one pressure in each closed piece.
+            They are those that an essential condition fixes, and one in each closed piece or
+            deeply sealed body.
         deflation: Z, which moves the harmonic forms' eigenvalue off zero.
     """
 
@@ -106,6 +107,11 @@ class System:
     @property
     def scale(self) -> float:
         return self.sizes.scale
+
+    @functools.cached_property
+    def has_pins(self) -> bool:
+        """Whether any DOF is tied besides the fixed ones. Collective."""
+        return anywhere(self.operator.comm, len(self.tied) > len(self.operator.fixed))
 
     def ties(self) -> np.ndarray:
         """The diagonal that ties DOFs to zero."""

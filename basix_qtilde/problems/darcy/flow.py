@@ -170,7 +170,9 @@ class DarcyProblem:
             load += rates
             if model.storage_load:
                 load += model.storage_load.vector(old.minus(level))
-        sigma, p = solve_balanced(solver, load, boundary.drive(operator, level, model.gravity))
+        sigma, p = solve_balanced(
+            solver, load, boundary.drive(operator, level, model.gravity), is_balanced=True
+        )
         p += level * (1 - solver.pieces.sum(axis=1))
         gravity = model.gravity and model.gravity.snapshot()
         if gravity:

@@ -45,9 +45,7 @@ def hodge_eigenpairs(
     modes = list(solver.forms.columns())
     values, zeros = np.zeros(len(modes)), len(modes)
     if count > zeros:
-        found, vectors = eigen.lowest_eigenpairs(
-            operator, lambda load: solver.solve(load), count - zeros, size - zeros, options
-        )
+        found, vectors = eigen.lowest_eigenpairs(solver, solver.solve, count - zeros, size - zeros)
         values, modes = np.append(values, found), [*modes, *vectors.T]
     options.report_unused()
     return values[:count], [discrete.function(x, f"mode_{i}") for i, x in enumerate(modes[:count])]

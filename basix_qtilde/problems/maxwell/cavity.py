@@ -87,7 +87,7 @@ def maxwell_eigenmodes(
         # The curl-curl part of S, between two solves, removes the modes of div B.
         return solver.solve(operator.balance(solver.solve_mixed(load)[0], None))
 
-    values, vectors = eigen.lowest_eigenpairs(operator, inverse, count, available, options)
+    values, vectors = eigen.lowest_eigenpairs(solver, inverse, count, available)
     options.report_unused()
     fields = (operator.sigma(operator.halo.extend(b)) for b in (vectors / np.sqrt(values)).T)
     return values, [operator.inverse.blocks.function(e, f"E_{i}") for i, e in enumerate(fields)]

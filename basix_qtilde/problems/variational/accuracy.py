@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from basix_qtilde.problems.variational.block_system import BlockSystem, Vectors
 from basix_qtilde.problems.variational.reduced_solver import ReducedSolver
-from basix_qtilde.solvers.refinement import Pass, ratio, refine
+from basix_qtilde.solvers.refinement import Pass, ratio, refine, scrambled
 
 EPS = float(np.finfo(PETSc.ScalarType).eps)
 
@@ -18,10 +18,10 @@ def term_sizes(system: BlockSystem, x: Vectors) -> tuple[np.ndarray, Vectors]:
     Returns:
         Those norms, by equation and field; and the sum of such terms in each lumped equation.
     """
-    scrambled, sizes = [each * system.noise(len(each)) for each in x], []
+    rough, sizes = [*map(scrambled, x)], []
     sums: Vectors = []
     for field, (number, _) in enumerate(system.homes):
-        product = system.clear_fixed(system.column(field, scrambled[number]))
+        product = system.clear_fixed(system.column(field, rough[number]))
         sizes.append(system.norms(product))
         terms = product[: len(system.lumped)]
         sums = [*map(operator.iadd, sums, terms)] if sums else terms
@@ -51,7 +51,7 @@ class RefinedSolution:
     ) -> None:
         self._system, self._solver, self._ksp = system, solver, ksp
         self._loads = self._residual = system.clear_fixed(loads)
-        self.x, self.steps = start or [], 0
+        self.x, self.steps, self._passes = start or [], 0, 0
         self._is_lumped = np.array([number < len(system.lumped) for number, _ in system.homes])
         self._rtol = max(ksp.rtol, 10 * EPS)
         if start:
@@ -85,7 +85,8 @@ class RefinedSolution:
 
     def _correct(self, rtol: float) -> Pass:
         system, self._ksp.its = self._system, 0
-        change = self._solver.solve(self._residual, rtol)
+        change = self._solver.solve(self._residual, rtol, is_first=not self._passes)
+        self._passes += 1
         self.steps += self._ksp.its
         self.x = [*map(np.add, self.x, change)] if self.x else change
         self._update_residual()

@@ -51,8 +51,6 @@ class BlockSystem:
         self.bases, self.homes, self.links = bases, homes, links
         self.lumped: list[Mass] = [each for each in bases if isinstance(each, Mass)]
         self.version = self.kernel_version = 0
-        draws = np.random.default_rng(self.comm.rank).uniform(-1, 1, 8191)
-        self._noise = (draws + np.sign(draws) / 2).astype(np.float32)
 
     def refresh(self) -> None:
         """Rebuild the blocks whose coefficients have changed."""
@@ -60,12 +58,6 @@ class BlockSystem:
             if part.refresh():
                 self.version += 1
                 self.kernel_version += isinstance(part, NodeBasis | KernelCoupling)
-
-    def noise(self, size: int) -> np.ndarray:
-        """Numbers near ±1 with random signs, the same at each call."""
-        if len(self._noise) < size:
-            self._noise = np.resize(self._noise, size)
-        return self._noise[:size]
 
     def _zeros(self, number: int) -> np.ndarray:
         return np.zeros(self.bases[number].size, PETSc.ScalarType)

@@ -222,14 +222,16 @@ class ReducedSolver:
             rows = (first + entries).astype(PETSc.IntType)
             pc.setFieldSplitIS((str(field), PETSc.IS().createGeneral(rows, self._options.comm)))
 
-    def solve(self, loads: Vectors, rtol: float) -> Vectors:
-        """For loads in all the bases, with zero on the fixed DOFs."""
+    def solve(self, loads: Vectors, rtol: float, is_first: bool) -> Vectors:
+        """For loads in all the bases, or else residuals, with zero on the fixed DOFs."""
         schur, hodge, inner = self._schur, self._hodge, self._inner
         load, lumped = schur.reduce(loads)
         if (size := largest(self._options.comm, load)) == 0:
             return schur.recover(load, loads)
         if not (hodge and inner and self._way == _HODGE):
             return schur.recover(size * self._iterate(load / size, rtol), loads)
+        if is_first:
+            inner.note_flows(load / hodge.scale)
         sigma, x = inner.solve_mixed(load / hodge.scale, rtol=rtol)
         lumped[0] += hodge.response * sigma[: len(lumped[0])]
         return [*lumped, x]

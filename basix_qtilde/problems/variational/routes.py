@@ -18,6 +18,7 @@ from basix_qtilde.problems.variational.plain import PlainRoute
 from basix_qtilde.problems.variational.reading import Reading, Refusal
 from basix_qtilde.problems.variational.sample import Sample, mismatch
 from basix_qtilde.problems.variational.user_forms import BilinearForm, Block
+from basix_qtilde.solvers.refinement import scrambled
 
 _MATCH = 1e-10  # between a kernel and DOLFINx, beside the rounding of the mesh's coordinates
 _COSTLY = 2e6  # entries of element matrices on a rank, which take about a tenth of a second
@@ -109,7 +110,7 @@ class Routes:
         if field not in self._columns:
             system, halo = self.system, self._unknowns.halos[field]
             number, place = system.homes[field]
-            values = halo.extend(system.noise(halo.owned).astype(float))
+            values = halo.extend(scrambled(np.ones(halo.owned)))
             x = system.bases[number].from_public(values, place)
             self._columns[field] = values, system.column(field, x)
         return self._columns[field]

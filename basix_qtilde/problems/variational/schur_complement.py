@@ -12,6 +12,7 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import geometric_mean
 from basix_qtilde.parallel.split_matrix import owned_rows
 from basix_qtilde.problems.variational.block_system import BlockSystem, Vectors
+from basix_qtilde.solvers.refinement import scrambled
 
 
 class SchurComplement:
@@ -77,7 +78,7 @@ class SchurComplement:
             one = basis.from_public(constant.x.array, place) * ~basis.fixed
             flat, rough = (
                 system.norms(system.clear_fixed(system.column(field, x)))
-                for x in (one, one * system.noise(len(one)))
+                for x in (one, scrambled(one))
             )
             if rough.any() and (flat <= 1e-12 * rough).all():
                 vector = np.zeros(len(self.fixed), one.dtype)
@@ -95,7 +96,7 @@ class SchurComplement:
             else:
                 pending.append(entries)
         for entries in pending:  # a multiplier has only its couplings to go by
-            sizes = np.abs(self.apply(factors * self.system.noise(len(factors)))[entries])
+            sizes = np.abs(self.apply(scrambled(factors))[entries])
             factors[entries] = 1 / geometric_mean(comm, sizes[sizes > 0])
         factors[factors == 0], vector = 1, matrix.createVecRight()
         vector.array_w[:] = factors

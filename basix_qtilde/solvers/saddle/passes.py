@@ -12,13 +12,13 @@ from petsc4py import PETSc
 
 from basix_qtilde.operators.mixed import MixedSystem
 from basix_qtilde.operators.null_space import HarmonicForms
-from basix_qtilde.parallel.collective import geometric_mean, largest, total
+from basix_qtilde.parallel.collective import geometric_mean, largest, norms, total
 from basix_qtilde.parallel.lifetimes import PythonContext
 from basix_qtilde.solvers.callbacks import guarded
 from basix_qtilde.solvers.krylov import MOST
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.progress import Progress
-from basix_qtilde.solvers.refinement import Pass, refine
+from basix_qtilde.solvers.refinement import Pass, ratio, refine, scrambled
 from basix_qtilde.solvers.saddle.hodge_splitting import HodgeSplitting
 from basix_qtilde.solvers.saddle.minres import Minres
 from basix_qtilde.solvers.saddle.riesz_maps import LaplacianWeights
@@ -37,6 +37,8 @@ class SaddlePointSolver(PythonContext):
     Attributes:
         harmonic: The forms beside which to solve.
         lift: What the caller adds to σ. The two may nearly cancel, and the sum is what counts.
+        is_doubtful: Whether the coefficients differ so much that rounding may rival the tolerance.
+        rounding: If so, the relative error that it may have caused in the last solve.
         sigma: The owned entries of the last solve's.
     """
 
@@ -53,6 +55,7 @@ class SaddlePointSolver(PythonContext):
         self._progress = progress
         self.harmonic: HarmonicForms | None = None
         self.lift: np.ndarray | float = 0.0
+        self.is_doubtful, self.rounding = False, 0.0
         self.sigma, self._scale, self._error = np.empty(0), system.scale, 1.0
         # The square of the least σ that an exact load of norm one causes.
         self._mass, stiffness = operator.mass_diagonal(), next(operator.diagonals())
@@ -100,21 +103,44 @@ class SaddlePointSolver(PythonContext):
         least_sigma = 1e-4 * np.sqrt(self._response * total(comm, load @ (load / self._mass)))
         sigma, u = np.zeros(system.halo.owned), np.zeros_like(load)
         self._error = 1.0
+        passes: list[Pass] = []
 
         def correct(goal: float) -> Pass:
-            first, second, is_first = np.zeros_like(sigma), load, self._error == 1
-            if not is_first:
+            nonlocal sigma, u
+            first, second = np.zeros_like(sigma), load
+            if passes:
                 first = system.adjoint(u) - system.mass(sigma)
                 second = load - system.balance(sigma, u)
                 second = harmonic.balanced(second) if harmonic else second
             new_sigma, new_u = self._method.correct(first, second, goal, most)
             new_u = harmonic.remove(new_u) if harmonic else new_u
-            np.add(sigma, new_sigma, out=sigma)
-            np.add(u, new_u, out=u)
-            self._error *= goal
+            passes.append(judge(new_sigma, new_u, sigma + new_sigma, u + new_u))
+            worst = [ratio(each.corrections, each.sizes).max() for each in passes[1:]]
+            if self.is_doubtful and len(worst) > 1 and worst[-1] > worst[-2]:
+                return passes[-2]  # The residual was rounding, and would spoil the solution.
+            sigma, u, self._error = sigma + new_sigma, u + new_u, self._error * goal
+            return passes[-1]
+
+        def judge(
+            new_sigma: np.ndarray, new_u: np.ndarray, sigma: np.ndarray, u: np.ndarray
+        ) -> Pass:
             sizes = operator.norm(u) or 1.0, (size_of(sigma + lift) + least_sigma) / _SIGMA
             corrections = operator.norm(new_u), size_of(new_sigma)
-            return Pass(corrections, sizes, _PASS if is_first else np.inf)
+            if not self.is_doubtful:
+                return Pass(corrections, sizes, np.inf if passes else _PASS)
+            # A weighted norm does not see the cells where its weight is small.
+            plain = norms(comm, new_u, new_sigma, u, sigma + lift)
+            term, whole = norms(comm, system.balance(sigma + lift, None), load)
+            plain[3] = max(
+                plain[3], float(ratio(1e-4 * whole * plain[3], term))
+            )  # a coexact load has no σ
+            return Pass((*corrections, *plain[:2]), (*sizes, *plain[2:]))
 
-        self._error, self.sigma = float(refine(correct, rtol, first=_PASS).max()), sigma
+        errors = refine(correct, rtol, first=_PASS, is_doubtful=self.is_doubtful)
+        if self.is_doubtful:  # Passes that round alike agree, so solve for other rounding too.
+            noise = np.finfo(float).eps * scrambled(system.adjoint(scrambled(u)))
+            new_sigma, new_u = self._method.correct(noise, np.zeros_like(u), 1e-2, most)
+            probe = judge(new_sigma, harmonic.remove(new_u) if harmonic else new_u, sigma, u)
+            self.rounding = float(ratio(probe.corrections, probe.sizes).max())
+        self._error, self.sigma = float(errors.max()), sigma
         return u

@@ -1,0 +1,210 @@
+"""For k = 0 or n: the bodies that conduct far better than what surrounds them.
+
+Only the weak flow through its seal sets such a body's level. So a residual that is tiny beside the
+flows elsewhere, or inside the body, can stand for a large error in that level.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from basix_qtilde.coefficients.products import Rescaled
+from basix_qtilde.domain import topology
+from basix_qtilde.forms import line
+from basix_qtilde.kernels import reference
+from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.parallel.collective import anywhere, largest, positive_range, total
+
+_STEP = 1e3  # between the conductances at which the mesh is cut into bodies; less is no contrast
+# A body's conductance to the rest, over the sum of its diagonal, tells how sealed it is.
+_SEALED = 1e-5  # a Krylov method may overlook its level
+_LOST = 1e-11  # an assembled matrix loses its level to rounding
+
+
+class _Graph(Protocol):
+    """The cells, and how well they conduct."""
+
+    strengths: np.ndarray
+    lowest: float  # of any conductance
+
+    def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
+        """Join the cells through all that conducts better than this.
+
+        Returns:
+            The number of bodies, each owned DOF's body or -1, and each body's conductance to the
+            other cells and the boundary, as far as this rank holds it.
+        """
+
+
+class _FacetGraph:
+    """For pressures, which are joined through facets.
+
+    Attributes:
+        hidden: The contrast inside each cell. At r > 1 it hides weak modes under strong rows.
+    """
+
+    def __init__(self, operator: Condensed) -> None:
+        self._domain = domain = operator.domain
+        r = operator.r
+        n, layout, diagonal = domain.n, operator.inverse.layout, operator.inverse.diagonal
+        weights = reference.kron([line.lobatto(r)[1]] * (n - 1))
+        sides = [reference.trace_dofs(n, n - 1, r, True, *side) for side in domain.sides]
+        components = np.arange(n * (r + 1) ** n).reshape(n, -1)
+        inner = [np.setdiff1d(each, sides) for each in components]
+        self._size, self._facets = r**n, np.empty((domain.count, 2 * n))
+        self.strengths, self.hidden = np.empty(domain.count), np.ones(domain.count)
+        for cells in domain.chunks(components.size, domain.batches.order):
+            values = layout.gather_unsigned(diagonal, cells)
+            self._facets[cells] = values[:, sides] @ weights**2
+            self.strengths[cells] = values.max(axis=1) * weights.max() ** 2
+            for all_of, part in (
+                zip([*sides, *components], sides + inner, strict=True) if r > 1 else ()
+            ):
+                least = values[:, part].min(axis=1, where=values[:, part] > 0, initial=np.inf)
+                ratios = values[:, all_of].max(axis=1) / least * weights.min() / weights.max()
+                self.hidden[cells] = np.maximum(self.hidden[cells], ratios / 10)
+        self.lowest = min(positive_range(domain.comm, x)[0] for x in (self._facets, self.strengths))
+        self._halo = domain.numbering.halo(n - 1).widened(2)
+
+    def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
+        domain, is_weak = self._domain, self._facets <= least
+        cells = np.flatnonzero((self.strengths > least) | ~is_weak.all(axis=1))
+        # Each side of a weak facet becomes an entity of its own.
+        links = 2 * domain.numbering.entities(domain.n - 1) + (is_weak & (domain.facet_signs < 0))
+        count, found = topology.pieces(self._halo, links[cells])
+        labels = np.full(domain.count, -1)
+        labels[cells] = found
+        sums = np.bincount(
+            links.ravel() // 2, np.repeat(labels + 1.0, 2 * domain.n), self._halo.size // 2
+        )
+        beyond = domain.numbering.halo(domain.n - 1).sum(sums.astype(float))[links[cells] // 2]
+        leaks = (self._facets[cells] * (beyond != 2 * (found[:, None] + 1))).sum(axis=1)
+        return count, np.repeat(labels, self._size), np.bincount(found, leaks, count)
+
+
+class _VertexGraph:
+    """For 0-forms, whose cells are joined through vertices."""
+
+    def __init__(self, operator: Condensed) -> None:
+        assert operator.c is not None
+        self._operator, self.strengths = operator, operator.c.diagonals().max(axis=(1, 2))
+        self.lowest = positive_range(operator.comm, self.strengths)[0]
+
+    def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
+        operator, is_strong = self._operator, self.strengths > least
+        numbering, layout = operator.domain.numbering, operator.space.layout
+        count, found = topology.pieces(numbering.halo(0), numbering.entities(0)[is_strong])
+        marks = np.zeros((2, layout.halo.size))
+        marks[0, layout.dofs.indices[is_strong]] = found[:, None] + 1
+        marks[1] = marks[0] > 0
+        sums, holders = (layout.halo.sum(each) for each in marks)
+        labels = np.rint(sums / np.maximum(holders, 1)).astype(int) - 1
+        # A weak cell conducts from each of its DOFs, and any cell to an essential boundary.
+        is_held = operator.laplacian.essential.any(axis=1)
+        cells = np.flatnonzero(
+            ~is_strong | is_held | np.isin(layout.dofs.indices, operator.fixed).any(axis=1)
+        )
+        touched = labels[layout.dofs.indices[cells]]
+        shares = np.repeat(self.strengths[cells], touched.shape[1]) / touched.shape[1] * operator.r
+        leaks = np.bincount(touched.ravel() + 1, shares, count + 1)[1:]
+        labels[operator.fixed] = -1
+        return count, labels[: layout.halo.owned], leaks
+
+
+class Bodies(NamedTuple):
+    """The sealed bodies, some of which may lie within others.
+
+    Attributes:
+        indicators: One on each body's owned DOFs; shape (owned DOFs, bodies).
+        conductances: About the energy of each indicator.
+        is_lost: Whether the body's level is beyond a matrix in double precision.
+        softening: For each cell, a factor on its conductivity under which no level would be.
+        hidden: For each owned DOF, how much weaker than its row a mode in its cell may be.
+    """
+
+    indicators: sp.csc_array
+    conductances: np.ndarray
+    is_lost: np.ndarray
+    softening: np.ndarray
+    hidden: np.ndarray | float
+
+    def softened(self, operator: Condensed) -> Condensed:
+        """An operator with nearly the same levels, which a matrix can hold."""
+        laplacian = operator.laplacian
+        if laplacian.c:
+            laplacian = replace(laplacian, c=Rescaled(laplacian.c, self.softening))
+        elif laplacian.a:
+            laplacian = replace(laplacian, a=Rescaled(laplacian.a, 1 / self.softening))
+        return Condensed(laplacian, operator.r, operator.rule, like=operator)
+
+
+def _may_have_bodies(operator: Condensed) -> bool:
+    """A first look, which costs an easy problem almost nothing."""
+    domain, essential = operator.domain, operator.laplacian.essential
+    is_open = anywhere(domain.comm, essential if operator.k == 0 else domain.exterior & ~essential)
+    low, high = positive_range(
+        domain.comm, operator.c.diagonals() if operator.c else operator.inverse.diagonal
+    )
+    weights = line.lobatto(operator.r)[1]
+    even = 1 if operator.c else (weights.max() / weights.min()) ** (domain.n - 1)
+    return high > _STEP * even * low or (bool(operator.reaction) and not is_open)
+
+
+def _cuts(graph: _Graph, comm: MPI.Comm) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """From the smallest bodies to the whole mesh."""
+    least = largest(comm, graph.strengths)
+    while least >= graph.lowest:
+        least /= _STEP
+        yield graph.cut(least)
+
+
+def find_bodies(
+    operator: Condensed, diagonal: Callable[[], np.ndarray], held: Callable[[], np.ndarray]
+) -> Bodies | None:
+    """None if the coefficients are too even for a residual to mislead. Collective.
+
+    Args:
+        diagonal: Gives that of S.
+        held: Gives the owned DOFs that are tied to zero, one in each closed piece.
+    """
+    if operator.space.m > 1 or not _may_have_bodies(operator):
+        return None
+    comm, owned, entries = operator.comm, operator.halo.owned, diagonal()
+    graph = _FacetGraph(operator) if operator.space.is_pressure else _VertexGraph(operator)
+    hidden = (
+        np.repeat(graph.hidden, operator.space.cell_size) if isinstance(graph, _FacetGraph) else 1.0
+    )
+    sinks = (
+        operator.mass(np.ones(owned), operator.reaction) if operator.reaction else np.zeros(owned)
+    )
+    pins = held()
+    sinks[pins] += entries[pins]
+    columns, sizes = [sp.csc_array((owned, 0))], np.zeros(owned)
+    conductances, ratios = [np.empty(0)], [np.empty(0)]
+    softening, layout = np.ones(operator.domain.count), operator.space.layout
+    for count, labels, leaks in _cuts(graph, comm):
+        rows = np.flatnonzero(labels >= 0)
+        members = sp.csc_array((np.ones(len(rows)), (rows, labels[rows])), (owned, count))
+        sums = [leaks + sinks @ members, entries @ members, members.sum(axis=0), sizes @ members]
+        energies, diagonals, counts, earlier = total(comm, np.array(sums))
+        is_new = (energies < _SEALED * diagonals) & (earlier < counts**2)  # or it has not grown
+        sizes = members @ counts
+        if (is_lost := is_new & (energies < _LOST * diagonals)).any():
+            caps = np.where(is_lost, energies / counts / _SEALED, np.inf)
+            of_cells = operator.halo.extend(labels)[layout.dofs.indices].max(axis=1)
+            softening = np.minimum(softening, np.append(caps, np.inf)[of_cells] / graph.strengths)
+        columns.append(members[:, np.flatnonzero(is_new)])
+        conductances.append(energies[is_new])
+        ratios.append(energies[is_new] / diagonals[is_new])
+    low, high = positive_range(comm, graph.strengths)
+    indicators = sp.hstack(columns, format="csc")
+    if not indicators.shape[1] and max(high / low, largest(comm, np.asarray(hidden))) < _STEP:
+        return None
+    return Bodies(
+        indicators, np.concatenate(conductances), np.concatenate(ratios) < _LOST, softening, hidden
+    )
