@@ -96,7 +96,13 @@ def _load(
         raise ImportError(f"Cannot read {path}: {error}.") from error
     except Exception as error:
         raise ValueError(f"Cannot read {path}: {_cause(error)}.") from error
-    return mesh, list(dict.fromkeys(str(warning.message) for warning in caught))
+    causes: dict[tuple[str, int], dict[str, None]] = {}
+    for each in caught:
+        causes.setdefault((each.filename, each.lineno), {})[str(each.message)] = None
+    return mesh, [
+        first + f" (and {len(others)} more like it)" * bool(others)
+        for first, *others in causes.values()
+    ]
 
 
 def _cause(error: Exception) -> str:
