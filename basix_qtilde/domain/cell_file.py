@@ -5,6 +5,7 @@ all of it. A cell is known by its nodes, since its number may depend on the part
 """
 
 import contextlib
+import io
 import math
 import os
 from collections.abc import Iterator, Mapping
@@ -25,15 +26,40 @@ _SLAB, _CHUNK = 2**21, 2**14  # numbers in one message, and under one checksum
 _VTK_CELLS = {2: (9, [0, 1, 3, 2]), 3: (12, [0, 1, 3, 2, 4, 5, 7, 6])}  # type, and vertex order
 
 
-def _open(path: Path, mode: str) -> Any:
+def _h5py() -> Any:
     try:
         import h5py
     except ImportError as error:
         raise ImportError(
             f'A checkpoint needs h5py ({error}): pip install "basix-qtilde[checkpoints]"'
         ) from None
-    # The layout of HDF5 1.10 is the first with checksums on all its own records.
-    return h5py.File(path, mode, locking=False, libver=("v110", "v110") if mode == "w" else None)
+    return h5py
+
+
+class _Scratch(io.FileIO):
+    """Keeps a failed write from HDF5, which on a full disk may drop the error and later crash."""
+
+    _failure: tuple | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while len(rest) and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.args
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error.args
+            return 0
+
+    def check(self) -> None:
+        if self._failure:
+            raise OSError(*self._failure, self.name)
 
 
 def _create(group: Any, name: str, shape: tuple[int, ...], dtype: Any = float) -> Any:
@@ -63,34 +89,32 @@ def write_cells(
     widths = {name: math.prod(array.shape[1:]) for name, array in arrays.items()}
     counts, step = comm.allgather(len(cells)), max(_SLAB // sum(widths.values()), 1)
     file = scratch = None
-    try:
+    with contextlib.ExitStack() as cleanup:
         with together(comm):
             if comm.rank == 0:
-                path = path.resolve()
+                h5py, path = _h5py(), path.resolve()
                 path.parent.mkdir(parents=True, exist_ok=True)
-                scratch = path.with_name(path.name + ".unfinished")
-                file = _open(scratch, "w")
+                unfinished = path.with_name(path.name + ".unfinished")
+                scratch = cleanup.enter_context(_Scratch(unfinished, "w+"))
+                cleanup.callback(unfinished.unlink, missing_ok=True)
+                # The layout of HDF5 1.10 is the first with checksums on all its own records.
+                file = cleanup.enter_context(h5py.File(scratch, "w", libver=("v110", "v110")))
                 _lay_out(file, domain.n, sum(counts), widths, header)
         for source, count in enumerate(counts):
             for start in range(0, count, step):
                 slab = {name: array[start : start + step] for name, array in arrays.items()}
                 slabs = comm.gather(slab if comm.rank == source else None)
                 with together(comm):
-                    if file is not None:
+                    if file is not None and scratch is not None:
+                        scratch.check()
                         _add(file["VTKHDF"], sum(counts[:source]) + start, slabs[source])
         with together(comm):
             if file is not None and scratch is not None:
                 file.close()
-                with scratch.open("rb+") as written:  # or a power cut could take both files
-                    os.fsync(written.fileno())
-                scratch.replace(path)
-    finally:
-        with contextlib.suppress(OSError, RuntimeError):
-            if file is not None:
-                file.close()
-        with contextlib.suppress(OSError):
-            if scratch is not None:
-                scratch.unlink()
+                scratch.check()
+                os.fsync(scratch.fileno())  # or a power cut could take both files
+                scratch.close()
+                unfinished.replace(path)
 
 
 def _lay_out(
@@ -133,7 +157,7 @@ def _reading(path: Path, comm: MPI.Comm) -> Iterator[Any]:
             return
         path.open("rb").close()  # for the system's own words on a missing file
         try:
-            with _open(path, "r") as file:
+            with _h5py().File(path, "r", locking=False) as file:
                 yield file["VTKHDF"]
         except (OSError, KeyError, RuntimeError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} is damaged, or is not a checkpoint: {error}") from None

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import resource
 import sys
 import warnings
 
@@ -179,10 +180,17 @@ def test_a_failed_save_keeps_the_earlier_file_on_all_ranks(saved, monkeypatch):
     def fail(*_):
         raise OSError("No space left on device")
 
-    for owner, name in (cell_file, "_add"), (os, "fsync"):
-        with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-            patch.setattr(owner, name, fail)
-            solver.save(path)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", fail)
+        solver.save(path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for room in 100, len(good) // 2, len(good) - 1:  # as on a disk that fills up
+        with pytest.raises(OSError, match="too large"):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+            try:
+                solver.save(path)
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     with pytest.raises(OSError):
         solver.save(path / "below a file")
     with monkeypatch.context() as patch:
