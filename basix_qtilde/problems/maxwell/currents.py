@@ -95,6 +95,8 @@ class Currents:
             with together(self._edges.domain.comm):
                 if not math.isfinite(factor := self._waveform(t)):
                     raise ValueError(f"The waveform is {factor} at t = {t:.6g}.")
+        if not factor and self._afresh is None:  # as for most of a long run
+            return []
         sources = [Source(factor, values, rows) for _, values, rows in self._fixed]
         if self._afresh is not None:
             self._clock.set(t)
