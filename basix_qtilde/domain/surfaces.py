@@ -13,7 +13,7 @@ from basix_qtilde.domain.boundary import Facets, each_side, facet_grid
 from basix_qtilde.domain.lining import ROUNDING
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.kernels import reference
-from basix_qtilde.parallel.collective import anywhere
+from basix_qtilde.parallel.collective import anywhere, warn
 
 _ALONG = 1e-3  # the cosine below which a direction runs along a facet
 _FLAT = 0.94  # the cosine of 20°, by which the facets of a flat surface may lean
@@ -142,7 +142,7 @@ def _senses(domain: Domain, surface: _Surface, facets: Facets, rows: np.ndarray)
     cut[facets] = rest[rows]
     pieces, boxes = _pieces(domain, cut, (np.cumsum(rest) - 1)[rows[rest[rows]]], int(rest.sum()))
     areas = surface.areas[rest]
-    along, is_flat = _along_an_axis(areas, pieces)
+    along, is_flat, cancels = _along_an_axis(areas, pieces)
     outward = _out_of_pieces(surface.centres[rest], areas, pieces, boxes)
     for found in (along, outward) if is_flat else (outward, along):
         if found is None:
@@ -150,6 +150,12 @@ def _senses(domain: Domain, surface: _Surface, facets: Facets, rows: np.ndarray)
         ways = np.zeros(len(sizes))
         ways[patches[rest]] = found * turns[rest]
         if np.array_equal((ways[patches] * turns)[rest], found):  # no patch is folded
+            if found is along and cancels:
+                warn(
+                    "The facets form parallel planes, and all count along their axis. So what"
+                    " flows into the region between two of them cancels what flows out of it. Give"
+                    " each plane a tag of its own, or give a direction if that sum is meant."
+                )
             follows = (ways[patches] != 0) & (surface.is_inner | (found is outward))
             return np.where(follows, ways[patches] * turns, senses)
     raise ValueError(
@@ -181,20 +187,24 @@ def _pieces(
     return pieces, boxes
 
 
-def _along_an_axis(areas: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray | None, bool]:
-    """The senses along the axis that the facets cross, and whether they are nearly parallel.
+def _along_an_axis(areas: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray | None, bool, bool]:
+    """The senses along the axis that the facets cross.
 
-    There are none if a piece lies between two of them, as its inflow would cancel its outflow.
+    Returns:
+        The senses, if there are any; whether the facets are nearly parallel; and whether a piece
+        lies between two of them, so that its inflow cancels its outflow. Only parallel facets have
+        senses then.
     """
     normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
     weights = np.abs(normals).sum(axis=0)
     axis = np.eye(len(weights))[np.argmax(weights >= (1 - 1e-9) * weights.max())]
     senses = np.sign(normals @ axis)
     before, after = np.where(senses > 0, pieces, pieces[::-1])[:, pieces[0] != pieces[1]]
-    if _runs_along(normals, axis) or np.isin(before, after).any():
-        return None, False
-    mean = senses @ normals
-    return senses, bool(np.all(senses * (normals @ mean) > _FLAT * np.linalg.norm(mean)))
+    mean, cancels = senses @ normals, bool(np.isin(before, after).any())
+    is_flat = bool(np.all(senses * (normals @ mean) > _FLAT * np.linalg.norm(mean)))
+    if _runs_along(normals, axis) or (cancels and not is_flat):
+        return None, False, cancels
+    return senses, is_flat, cancels
 
 
 def _out_of_pieces(

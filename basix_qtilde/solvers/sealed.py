@@ -45,6 +45,8 @@ class SealedSolver:
         self._weights = self._emphasis / linear.system.sizes.diagonal()
         self._level_weight = np.sqrt(count)  # a body's level counts as if all DOFs had that error
         self._width = count ** (1 / operator.domain.n)
+        # CG minimises an energy, in which the seals count for nothing. Its norm may grow there.
+        linear.ksp.divtol = max(linear.ksp.divtol, 1e30)
         self._flows = np.zeros(operator.halo.owned)
 
     @property

@@ -3,17 +3,17 @@
 import decimal
 import warnings
 
-import extended
 import mpmath
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from rocks import tightness
 
 import basix_qtilde as qt
+import extended
 import plain_ufl as plain
 from meshes import scrambled_mesh, tag_sides
+from rocks import tightness
 
 pytestmark = pytest.mark.parallel
 

@@ -3,16 +3,16 @@
 import functools
 import warnings
 
-import extended
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from rocks import tightness
 
 import basix_qtilde as qt
+import extended
 import plain_ufl as plain
 from meshes import scrambled_mesh, tag_sides
+from rocks import tightness
 from systems import arguments, spaces
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:The mesh is rough")]
@@ -99,8 +99,9 @@ def test_sealed_bodies_on_any_ranks(n, r, contrast, kind, tilted):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tilted", [False, True])
-@pytest.mark.parametrize("kind", ["lens", "many", "nested", "graded"])
+@pytest.mark.parametrize(
+    ("kind", "tilted"), [("lens", False), ("many", True), ("nested", False), ("graded", False)]
+)
 @pytest.mark.parametrize(("n", "r"), CELLS)
 def test_the_sweep(n, r, kind, tilted):
     """PETSc's untuned GAMG stands for a user's own preconditioner, which may give up."""

@@ -79,7 +79,6 @@ SURFACES = {
     "on the high wall": ([within((2, 6), (8, 10))], None),
     "in a corner": ([within((5, 5), (10, 10))], None),
     "nested in a corner": ([within((4, 4), (10, 10)), within((7, 7), (10, 10))], None),
-    "two planes": ([within((4, 0), (5, 10))], None),
     "crossed by a body": ([RING], within((4, 4), (9, 6))),
     "crossed by a wall": ([RING], within((0, 4), (10, 5))),
     "crossed by a feed": ([within((1, 1), (6, 9))], lambda x: FEED(x) & ~MOUTH(x)),
@@ -146,16 +145,27 @@ def test_a_bent_cut_across_a_guide_counts_along_it_on_any_ranks(n):
 
 
 @pytest.mark.parametrize("n", [2, 3])
-@pytest.mark.parametrize("name", ["a ring with a gap", "three planes"])
-def test_facets_with_no_sense_are_refused_on_all_ranks(n, name):
+@pytest.mark.parametrize("planes", [[-2, 2], [-2, 0, 2]])
+def test_parallel_planes_count_along_their_axis_and_say_so(n, planes):
     mesh = box(*[6] * n)
-    if name == "three planes":
-        tags = tagged(mesh, {1: lambda x: np.isin(np.rint(x[0]), [-2, 0, 2])})
-    else:
-        ring = {1: lambda x: np.isclose(np.abs(x).max(axis=0), 2)}
-        tags = tagged(mesh, ring | {2: lambda x: (x[0] > 1.9) & (np.abs(x[1:]).max(axis=0) < 1.1)})
-        x = mesh.geometry.x  # a circle has no facets along an axis
-        x *= (np.abs(x).max(axis=1) / np.linalg.norm(x + 1e-30, axis=1))[:, None] ** 0.5
+    tags = tagged(mesh, {1: lambda x: np.isin(x[0].round(6), planes)})
+    solver = qt.MaxwellSolver(mesh, 1, E=lambda x: np.cos(x[:n][::-1] + 1), facet_tags=tags)
+    with pytest.warns(UserWarning, match="parallel planes") as caught:
+        found = solver.flux_probe(1)
+    expected = solver.flux_probe(1, direction=np.eye(n)[0])
+    solver.step(0.2, 3)
+    assert len(caught) == 1
+    assert np.abs(expected.power).max() > 1e-3
+    np.testing.assert_array_equal(found.power, expected.power)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_facets_with_no_sense_are_refused_on_all_ranks(n):
+    mesh = box(*[6] * n)
+    ring = {1: lambda x: np.isclose(np.abs(x).max(axis=0), 2)}
+    tags = tagged(mesh, ring | {2: lambda x: (x[0] > 1.9) & (np.abs(x[1:]).max(axis=0) < 1.1)})
+    x = mesh.geometry.x  # a circle with a gap, which has no facets along an axis
+    x *= (np.abs(x).max(axis=1) / np.linalg.norm(x + 1e-30, axis=1))[:, None] ** 0.5
     solver = qt.MaxwellSolver(mesh, 1, facet_tags=tags)
     with pytest.raises(ValueError, match="cannot be told which way"):
         solver.flux_probe(1)

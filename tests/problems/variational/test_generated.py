@@ -10,7 +10,6 @@ import warnings
 
 from mpi4py import MPI
 
-import grammar
 import numpy as np
 import pytest
 import ufl
@@ -20,6 +19,7 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 from petsc4py import PETSc
 
 import basix_qtilde as qt
+import grammar
 import plain_ufl as plain
 from systems import STOCK
 
@@ -37,31 +37,37 @@ def gaps(found, expected):
     )
 
 
-def doubt_of(stock):
-    """How far each field of LU's solution moves when the system is rounded anew."""
-    random, (ends, columns, values) = np.random.default_rng(COMM.rank), stock.A.getValuesCSR()
+def copy_of(u):
+    return [each.copy() for each in u] if isinstance(u, list) else u.copy()
 
-    def rounded(x):
-        return x * (1 + 1e-15 * random.standard_normal(len(x)))
 
-    A = PETSc.Mat().createAIJ(stock.A.sizes, csr=(ends, columns, rounded(values)), comm=COMM)
-    b, x, ksp = stock.b.copy(), stock.x.copy(), PETSc.KSP().create(COMM)
-    b.array_w[:] = rounded(stock.b.array_r)
-    ksp.setOperators(A)
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu")
-    ksp.getPC().setFactorSolverType("mumps")
-    ksp.getPC().setFactorSetUpSolverType()
-    ksp.getPC().getFactorMatrix().setMumpsIcntl(14, 1000)
-    ksp.solve(b, x)
-    again = [each.copy() for each in stock.u] if isinstance(stock.u, list) else stock.u.copy()
-    petsc.assign(x, again)
-    for each in again if isinstance(again, list) else [again]:
+def by_lu(stock, mesh):
+    """LU's solution, and how far each field of it may be off.
+
+    That shows in a step of refinement, and when the mesh's coordinates are rounded anew.
+    """
+    x = mesh.geometry.x.copy()
+    mesh.geometry.x[:, : mesh.geometry.dim] += 1e-15 * np.sin(1e4 * x @ [[1], [3], [7]])
+    try:
+        moved = copy_of(stock.solve())
+    finally:
+        mesh.geometry.x[:] = x
+    solution, refined = stock.solve(), copy_of(moved)
+    residual, step = stock.b.copy(), stock.x.copy()
+    stock.A.mult(stock.x, step)
+    residual.axpy(-1, step)
+    stock.solver.solve(residual, step)
+    step.axpy(1, stock.x)
+    petsc.assign(step, refined)
+    for each in refined if isinstance(refined, list) else [refined]:
         each.x.scatter_forward()
-    is_finite = ksp.reason > 0 and stock.solver.reason > 0 and np.isfinite(x.norm())
-    for each in A, b, x, ksp:
-        each.destroy()
-    return gaps(again, stock.u) if is_finite else np.array([np.inf])
+    is_finite = stock.solver.reason > 0 and np.isfinite(step.norm())
+    residual.destroy(), step.destroy()
+    if not is_finite:
+        return solution, np.array([np.inf])
+    return solution, np.nan_to_num(
+        np.maximum(gaps(moved, solution), gaps(refined, solution)), nan=1
+    )
 
 
 def compare(structure, scenarios, options, tally):
@@ -81,7 +87,7 @@ def compare(structure, scenarios, options, tally):
     for scenario in scenarios:
         ours.bcs = stock.bcs = system.enter(scenario)
         try:
-            expected, doubt = stock.solve(), doubt_of(stock)
+            expected, doubt = by_lu(stock, system.mesh)
         except PETSc.Error:  # from MUMPS
             tally["beyond LU"] += 1
             stock = reference()
