@@ -3,6 +3,7 @@
 It takes any form and any scalar type, and defines the answer. The kernels only speed it up.
 """
 
+import contextlib
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -28,11 +29,20 @@ from basix_qtilde.problems.variational.user_forms import BilinearForm, Block
 
 
 class Assembly:
-    """The matrix of a compiled form, with no stored zeros."""
+    """The matrix of a compiled form, with no stored zeros.
 
-    def __init__(self, form: fem.Form) -> None:
+    Args:
+        generic: Whether values between 0 and 1 stand in for all its coefficients and constants.
+    """
+
+    def __init__(self, form: fem.Form, generic: bool = False) -> None:
         self._form, self._comm = form, lasting(form.mesh.comm)
-        self._watch = Watch.of_forms(self._comm, [form])
+        self._watch, self._values = Watch.of_forms(self._comm, [form]), {}
+        if generic:
+            constants, coefficients = fem.pack_constants(form), fem.pack_coefficients(form)
+            for array in cast(Any, constants), *cast(Any, coefficients).values():
+                array[:] = np.random.default_rng(0).uniform(0.2, 0.8, array.shape)
+            self._values = {"constants": constants, "coeffs": coefficients}
 
     def current(self) -> PETSc.Mat:
         """The same object, until a coefficient changes or a mesh moves."""
@@ -40,7 +50,7 @@ class Assembly:
             with Timer("qtilde: assembled blocks"):
                 matrix = fem_petsc.create_matrix(self._form, kind="aij")
                 matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-                cast(Any, fem_petsc.assemble_matrix)(matrix, self._form).assemble()
+                cast(Any, fem_petsc.assemble_matrix)(matrix, self._form, **self._values).assemble()
                 # A copy has no room for the zeros, and does not hold the mesh's communicator.
                 rows, columns = local_rows(matrix), matrix.local_size[1]
                 matrix.destroy()
@@ -65,6 +75,7 @@ class AssembledBlock:
     ) -> None:
         self._assembly, self._block, self._rows, self._columns = assembly, block, rows, columns
         self._source: PETSc.Mat | None = None
+        self.is_zero = True
 
     def refresh(self) -> bool:
         """Bring `matrix` up to date, and tell whether it has changed."""
@@ -253,8 +264,14 @@ class PlainRoute:
         return AssembledMass(halos, fixed, blocks=parts, numbers=numbers, nodes=nodes, name=name)
 
     def is_lumped(self, block: Block) -> bool:
-        """By its present entries. A field's own block does not count while it is zero."""
-        (assembled := self.block(block)).refresh()
+        """By its entries. A field's own block does not count if it is zero."""
+        assembled = self.block(block)
+        with contextlib.suppress(ValueError):
+            assembled.refresh()
+        if assembled.is_zero:  # Coefficients may get their values only after the problem is made.
+            form = self.a.compiler(self.a.forms[self.a.vectors_of(block)])
+            fields = map(self._unknowns.selection, block)
+            (assembled := AssembledBlock(Assembly(form, generic=True), block, *fields)).refresh()
         both = [[None, assembled.matrix], [assembled.matrix.transpose(PETSc.Mat()), None]]
         blocks = ByNode(*self._nodes(block)).blocks(sparse.joined(both, self._unknowns.comm))
         return blocks is not None and not (assembled.is_zero and block[0] == block[1])

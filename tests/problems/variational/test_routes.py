@@ -72,6 +72,22 @@ def test_compiled_forms_take_the_plain_route(n, k, r):
     assert set(routes(ours).values()) == {"assembled by DOLFINx, as its form is compiled"}
 
 
+@pytest.mark.parametrize("power", [1, -1])
+def test_coefficients_of_compiled_forms_may_be_set_after_the_problem_is_made(power):
+    mesh = scrambled_mesh(2, 3, smooth)
+    V, Q = spaces(mesh, 1, 1)
+    (s, u), (t, v) = arguments(V, Q)
+    K, dx = fem.Function(fem.functionspace(mesh, ("DG", 0))), plain.dx(mesh, 2)
+    a = [
+        [K**power * s * t * qt.lumped_dx(V), -ufl.inner(u, ufl.grad(t)) * dx],
+        [ufl.inner(ufl.grad(s), v) * dx, ufl.inner(u, v) * dx],
+    ]
+    L = [ufl.SpatialCoordinate(mesh)[0] * t * dx, v[1] * dx]
+    ours = qt.LinearProblem(plain.form(a), plain.form(L), u=[fem.Function(V), fem.Function(Q)])
+    K.x.array[:] = 3
+    assert gap(ours.solve(), petsc.LinearProblem(a, L, **STOCK).solve()) < 1e-8
+
+
 def test_the_plain_route_names_what_is_wrong_on_all_ranks():
     mesh = scrambled_mesh(2, 2)
     (first, second), L, (u, p, v, _, dx) = darcy(mesh, 1)
