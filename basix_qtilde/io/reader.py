@@ -99,10 +99,12 @@ def _load(
     causes: dict[tuple[str, int], dict[str, None]] = {}
     for each in caught:
         causes.setdefault((each.filename, each.lineno), {})[str(each.message)] = None
-    return mesh, [
-        first + f" (and {len(others)} more like it)" * bool(others)
-        for first, *others in causes.values()
-    ]
+    return mesh, [_listed([*messages]) for messages in causes.values()]
+
+
+def _listed(messages: list[str], most: int = 5) -> str:
+    more = len(messages) - most
+    return "; ".join(messages[:most]) + f"; and {more} more of this kind" * (more > 0)
 
 
 def _cause(error: Exception) -> str:

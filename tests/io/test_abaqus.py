@@ -158,6 +158,13 @@ def test_a_set_that_is_not_defined_is_named(tmp_path):
         deck(tmp_path, STRIP + "*ELSET, ELSET=rock\n1, sand\n")
 
 
+def test_many_faults_of_one_kind_give_one_warning(tmp_path):
+    sets = ", ".join(f"sand{i}" for i in range(8))
+    with pytest.warns(UserWarning, match="'sand0'.*'sand4'.*and 3 more of this kind") as caught:
+        deck(tmp_path, STRIP + f"*ELSET, ELSET=rock\n1, {sets}\n")
+    assert len(caught) == 1
+
+
 def test_bricks_of_27_nodes_as_gmsh_writes_them(tmp_path, gmsh):
     mesh_box(gmsh, 3, 2, SaveGroupsOfNodes=1)
     gmsh.write(str(tmp_path / "box.inp"))

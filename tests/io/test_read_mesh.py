@@ -125,7 +125,9 @@ def test_overlapping_groups_give_the_smaller_one_and_a_warning(tmp_path, gmsh, v
     gmsh.write(str(tmp_path / "box.msh"))
     with pytest.warns(UserWarning, match=r"\[(1|'again')\] of dimension . overlap") as caught:
         data = read(tmp_path / "box.msh")
-    assert len(caught) == 2
+    (warning,) = caught
+    assert "[1] of dimension 1" in str(warning.message)
+    assert "['again'] of dimension 2" in str(warning.message)
     assert_is_the_box(data, 2)
     assert len(data.facet_tags.find(1)) == 6
 
