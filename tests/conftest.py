@@ -67,3 +67,15 @@ def without_vtk(monkeypatch):
 def either_vtk_reader(request):
     if request.param == "meshio":
         request.getfixturevalue("without_vtk")
+
+
+@pytest.fixture(autouse=True)
+def _no_stock_options():
+    """DOLFINx leaves a problem's options in PETSc's database, where the next test finds them."""
+    yield
+    from petsc4py import PETSc
+
+    options = PETSc.Options()
+    for name in options.getAll():
+        if name.startswith("stock_"):
+            del options[name]

@@ -18,7 +18,7 @@ from processes import ROOT
 COMM = MPI.COMM_WORLD
 
 
-def test_no_rank_hears_from_all_others_but_to_write_a_file():
+def test_no_rank_hears_from_all_others_but_for_a_file_or_a_probe():
     wide = {"allgather", "allgatherv", "alltoall", "alltoallv", "alltoallw"}
     users = {
         path.name
@@ -26,7 +26,8 @@ def test_no_rank_hears_from_all_others_but_to_write_a_file():
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Attribute) and node.attr.lower() in wide
     }
-    assert users == {"writer.py"}
+    # Two gather a count from each rank. The last gathers a flux probe's facets, to orient them.
+    assert users == {"writer.py", "cell_file.py", "surfaces.py"}
 
 
 @pytest.mark.parallel
