@@ -125,7 +125,8 @@ def node_numbers(V: fem.FunctionSpace, halo: Halo, nodes: fem.FunctionSpace) -> 
     numbers = nodes.dofmap.index_map.local_to_global(local.ravel()).astype(float)
     if V.element.needs_dof_transformations:  # they are permutations, with signs
         V.mesh.topology.create_entity_permutations()
-        V.element.T_apply(numbers, V.mesh.topology.get_cell_permutation_info(), 1)
+        if numbers.size:  # DOLFINx divides by the number of cells
+            V.element.T_apply(numbers, V.mesh.topology.get_cell_permutation_info(), 1)
     sums, counts = np.zeros((2, halo.size // V.dofmap.bs, V.dofmap.bs))
     sums[V.dofmap.list.ravel()], counts[V.dofmap.list.ravel()] = np.abs(numbers)[:, None], 1
     means = halo.reverse(sums.ravel())[: halo.owned] / halo.reverse(counts.ravel())[: halo.owned]
