@@ -13,7 +13,8 @@ from basix_qtilde.domain.boundary import Facets, each_side, facet_grid
 from basix_qtilde.domain.lining import ROUNDING
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.kernels import reference
-from basix_qtilde.parallel.collective import anywhere, warn
+from basix_qtilde.parallel.collective import anywhere, total, warn
+from basix_qtilde.parallel.delivery import Delivery
 
 _ALONG = 1e-3  # the cosine below which a direction runs along a facet
 _FLAT = 0.94  # the cosine of 20°, by which the facets of a flat surface may lean
@@ -25,20 +26,19 @@ _REMEDY = (
 )
 
 
-class _Surface(NamedTuple):
-    """All ranks' facets, one to a row, each as it is seen from one of its cells.
+class _Rims(NamedTuple):
+    """The edges of this rank's facets, or in 2D their ends; shape (facets, edges).
 
     Attributes:
-        numbers: The facets' global indices, in ascending order.
-        areas: The normal out of that cell, times the area.
-        rims: The signed incidence of each facet's edges, or in 2D its ends.
+        signs: Their incidence on the facet, as that is seen from its cell.
+        counts: How many facets meet there, on all ranks.
+        is_first: Where two meet, whether this is the one of lower number.
     """
 
-    numbers: np.ndarray
-    is_inner: np.ndarray
-    centres: np.ndarray
-    areas: np.ndarray
-    rims: sp.csr_array
+    edges: np.ndarray
+    signs: np.ndarray
+    counts: np.ndarray
+    is_first: np.ndarray
 
 
 def outward_shares(domain: Domain, facets: Facets, direction: np.ndarray | None) -> np.ndarray:
@@ -57,12 +57,24 @@ def outward_shares(domain: Domain, facets: Facets, direction: np.ndarray | None)
             )
         signs[facets] = np.sign(areas @ direction)
     elif anywhere(domain.comm, inner):
-        dim, seen = domain.n - 1, domain.exterior | (domain.facet_signs > 0)
-        numbers = domain.numbering.halo(dim).global_indices()[domain.numbering.entities(dim)]
-        surface = _gathered(domain, facets & seen, numbers)
-        rows = np.searchsorted(surface.numbers, numbers[facets])
-        signs[facets] = np.where(seen[facets], 1, -1) * _senses(domain, surface, facets, rows)[rows]
+        seen = facets & (domain.exterior | (domain.facet_signs > 0))  # each facet from one cell
+        signs = np.where(seen, 1, -1) * _on_both_sides(domain, seen, _senses(domain, seen, facets))
     return signs * facets / (1 + inner)
+
+
+def _on_both_sides(domain: Domain, sides: Facets, values: np.ndarray) -> np.ndarray:
+    """For all sides of all cells, the value that one side of that facet has, on whichever rank."""
+    halo, entities = domain.numbering.halo(domain.n - 1), domain.numbering.entities(domain.n - 1)
+    shared = np.zeros(halo.size)
+    shared[entities[sides]] = values
+    return halo.sum(shared)[entities]
+
+
+def _sums(comm: MPI.Comm, labels: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
+    """Over all ranks, of the rows with each label."""
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, labels, values)
+    return total(comm, sums)
 
 
 def _geometry(domain: Domain, facets: Facets) -> tuple[np.ndarray, np.ndarray]:
@@ -82,81 +94,97 @@ def _runs_along(areas: np.ndarray, direction: np.ndarray) -> bool:
     return bool(np.any(np.abs(areas @ direction) <= _ALONG * lengths))
 
 
-def _gathered(domain: Domain, facets: Facets, numbers: np.ndarray) -> _Surface:
-    n, (cells, sides) = domain.n, np.nonzero(facets)
+def _rims(domain: Domain, seen: Facets) -> _Rims:
+    n, (cells, sides) = domain.n, np.nonzero(seen)
     outward = reference.incidence(n, n - 1, 1).toarray().T
     incidence = (outward * reference.incidence(n, n - 2, 1).toarray())[domain.facet_columns]
     columns = np.nonzero(incidence)[1].reshape(2 * n, -1)[sides]
     layout = domain.numbering.trimmed(n - 2, 1)
     dofs = layout.dofs[cells[:, None], columns]
     signs = incidence[sides[:, None], columns] * dofs.signs * domain.orientation[cells, None]
-    own = numbers[facets], ~domain.exterior[facets], *_geometry(domain, facets)
-    everyone = domain.comm.allgather((*own, layout.halo.global_indices()[dofs.indices], signs))
-    parts = [np.concatenate(part) for part in zip(*everyone, strict=True)]
-    order = np.argsort(parts[0])
-    numbers, is_inner, centres, areas, edges, signs = (part[order] for part in parts)
-    places = np.indices(edges.shape)[0].ravel(), np.unique(edges.ravel(), return_inverse=True)[1]
-    return _Surface(numbers, is_inner, centres, areas, sp.csr_array((signs.ravel(), places)))
-
-
-def _patches(surface: _Surface) -> tuple[np.ndarray, np.ndarray]:
-    """Each facet's connected patch, and a sign under which it faces as its neighbours there do.
-
-    Patches end where more than two facets meet. The sign is zero on a one-sided patch.
-    """
-    rims = surface.rims.tocsc()
-    rims = rims[:, np.diff(rims.indptr) == 2]
-    count, (first, second) = rims.shape[0], rims.indices.reshape(-1, 2).T
-    # Each facet counts twice, once for each way. Two that face alike cancel on their shared edge.
-    turned = rims.data.reshape(-1, 2).sum(axis=1) != 0
-    ends = (
-        np.append(first, first + count),
-        np.append(second + count * turned, second + count * ~turned),
+    numbers = (domain.comm.exscan(len(cells)) or 0) + np.indices(signs.shape)[0]
+    counts, sums = (
+        layout.halo.sum(1.0 * np.bincount(dofs.indices.ravel(), weights, layout.halo.size))
+        for weights in (None, numbers.ravel())
     )
-    links = sp.csr_array((np.ones(len(ends[0])), ends), shape=(2 * count, 2 * count))
-    forwards, backwards = csgraph.connected_components(links, directed=False)[1].reshape(2, count)
-    patches = np.unique(np.minimum(forwards, backwards), return_inverse=True)[1]
-    return patches, np.sign(backwards - forwards)
+    return _Rims(dofs.indices, signs, counts[dofs.indices], 2 * numbers < sums[dofs.indices])
 
 
-def _senses(domain: Domain, surface: _Surface, facets: Facets, rows: np.ndarray) -> np.ndarray:
-    """For each facet, whether the flow counts along its normal or against it. Collective.
+def _patches(domain: Domain, rims: _Rims) -> tuple[int, np.ndarray, np.ndarray]:
+    """Join the facets into patches, which end where more than two facets meet.
 
-    Args:
-        rows: The row in the surface of each of our ``facets``.
+    Returns:
+        A bound on the patches' numbers; each facet's patch; and a sign under which it faces as its
+        neighbours there do, which is zero on a one-sided patch.
     """
-    patches, turns = _patches(surface)
-    sums = sp.csr_array((turns, (patches, np.arange(len(patches)))))
-    sizes = abs(sums) @ np.linalg.norm(surface.areas, axis=1)
+    comm, halo = domain.comm, domain.numbering.trimmed(domain.n - 2, 1).halo
+    # Each edge counts twice, once for each way. Two facets that face alike cancel on their edge.
+    links, joins = 2 * rims.edges + ((rims.signs > 0) == rims.is_first), rims.counts == 2
+    links = np.where(joins, links, (links * joins).max(axis=1, keepdims=True))
+    is_alone = ~joins.any(axis=1)
+    links, alone = links[~is_alone], int(is_alone.sum())
+    count, found = topology.pieces(halo.widened(2), np.concatenate([links, links ^ 1]))
+    ways = np.empty((2, len(joins)), np.int64)
+    ways[:, ~is_alone] = found.reshape(2, -1)
+    ways[:, is_alone] = count + 2 * (comm.exscan(alone) or 0) + np.arange(2 * alone).reshape(2, -1)
+    return count + 2 * comm.allreduce(alone), ways.min(axis=0), np.sign(ways[1] - ways[0])
+
+
+def _has_rim(
+    domain: Domain, rims: _Rims, count: int, patches: np.ndarray, turns: np.ndarray
+) -> np.ndarray:
+    """For each patch, whether its facets fail to cancel on some edge. The edge's owner tells."""
+    halo, (rows, _) = domain.numbering.trimmed(domain.n - 2, 1).halo, np.nonzero(rims.counts != 2)
+    edges, signs = (part[rims.counts != 2] for part in (rims.edges, rims.signs))
+    owners = np.append(np.full(halo.owned, halo.comm.rank), halo.index_map.owners)[edges]
+    ends = np.column_stack([patches[rows], halo.global_indices()[edges], turns[rows] * signs])
+    ends = Delivery(halo.comm, owners).send(ends.astype(np.int64))
+    places, which = np.unique(ends[:, :2], axis=0, return_inverse=True)
+    left = np.bincount(which.ravel(), ends[:, 2], len(places))
+    return _sums(halo.comm, places[:, 0], count, np.abs(left)) > 0
+
+
+def _senses(domain: Domain, seen: Facets, facets: Facets) -> np.ndarray:
+    """For each ``seen`` side, whether the flow counts along its normal or against it.
+
+    Collective. All ranks learn sums for each patch and each piece, but no other rank's facets.
+    """
+    comm, rims, is_inner = domain.comm, _rims(domain, seen), ~domain.exterior[seen]
+    (count, patches, turns), (centres, areas) = _patches(domain, rims), _geometry(domain, seen)
+    moments = turns * np.vecdot(centres - domain.box.mean(axis=0), areas)
+    sizes, shadows, volumes, inner_facets = (
+        _sums(comm, patches, count, values)
+        for values in (
+            np.abs(turns) * np.linalg.norm(areas, axis=1),
+            turns[:, None] * areas,
+            moments,
+            is_inner,
+        )
+    )
     # A plane across a periodic mesh has no rim either, but it casts a shadow.
-    is_closed = (abs(sums @ surface.rims).sum(axis=1) == 0) & (
-        np.linalg.norm(sums @ surface.areas, axis=1) < 0.1 * sizes
-    )
-    volumes = sums @ np.vecdot(surface.centres - surface.centres.mean(axis=0), surface.areas)
-    has_inner = np.bincount(patches, surface.is_inner) > 0
-    senses = np.where((is_closed & has_inner)[patches], turns * np.sign(volumes)[patches], 1.0)
-    if not (rest := surface.is_inner & ~is_closed[patches]).any():
+    is_closed = ~_has_rim(domain, rims, count, patches, turns)
+    is_closed &= np.linalg.norm(shadows, axis=1) < 0.1 * sizes
+    encloses = is_closed & (inner_facets > 0)
+    senses = np.where(encloses[patches], turns * np.sign(volumes)[patches], 1.0)
+    if not anywhere(comm, rest := is_inner & ~is_closed[patches]):
         return senses
 
-    cut = facets.copy()
-    cut[facets] = rest[rows]
-    pieces, boxes = _pieces(domain, cut, (np.cumsum(rest) - 1)[rows[rest[rows]]], int(rest.sum()))
-    areas = surface.areas[rest]
-    along, is_flat, cancels = _along_an_axis(areas, pieces)
-    outward = _out_of_pieces(surface.centres[rest], areas, pieces, boxes)
+    cut = facets & (_on_both_sides(domain, seen, rest) > 0)
+    cuts = _cut(domain, cut)
+    along, is_flat, cancels = _along_an_axis(comm, areas[rest], cuts)
+    outward = _out_of_pieces(comm, centres[rest], areas[rest], cuts)
     for found in (along, outward) if is_flat else (outward, along):
         if found is None:
             continue
-        ways = np.zeros(len(sizes))
-        ways[patches[rest]] = found * turns[rest]
-        if np.array_equal((ways[patches] * turns)[rest], found):  # no patch is folded
+        ways = np.sign(_sums(comm, patches[rest], count, found * turns[rest]))
+        if not anywhere(comm, (ways[patches] * turns)[rest] != found):  # no patch is folded
             if found is along and cancels:
                 warn(
                     "The facets form parallel planes, and all count along their axis. So what"
                     " flows into the region between two of them cancels what flows out of it. Give"
                     " each plane a tag of its own, or give a direction if that sum is meant."
                 )
-            follows = (ways[patches] != 0) & (surface.is_inner | (found is outward))
+            follows = (ways[patches] != 0) & (is_inner | (found is outward))
             return np.where(follows, ways[patches] * turns, senses)
     raise ValueError(
         "These facets neither enclose a region nor all cross one axis the same way, so it cannot"
@@ -164,30 +192,38 @@ def _senses(domain: Domain, surface: _Surface, facets: Facets, rows: np.ndarray)
     )
 
 
-def _pieces(
-    domain: Domain, cut: Facets, rows: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Cut the mesh at some inner facets, of which ours have these ``rows`` among all ``count``.
+class _Cuts(NamedTuple):
+    """The pieces into which some inner facets cut the mesh.
 
-    Returns:
-        The pieces behind and ahead of each facet, (2, count); and each piece's bounding box, as
-        minus its low corner and then its high corner, (pieces, 2n).
+    Attributes:
+        pairs: The pieces that lie behind and ahead of a facet on any rank; shape (2, pairs).
+        of_facets: The pair of each facet that this rank sees.
+        boxes: Each piece's bounding box, as minus its low corner and then its high corner.
     """
+
+    pairs: np.ndarray
+    of_facets: np.ndarray
+    boxes: np.ndarray
+
+
+def _cut(domain: Domain, cut: Facets) -> _Cuts:
     halo, links = domain.numbering.halo(domain.n - 1), domain.numbering.entities(domain.n - 1)
     # Each side of a cut facet becomes an entity of its own.
     is_ahead = cut & (domain.facet_signs < 0)
-    number, labels = topology.pieces(halo.widened(2), 2 * links + is_ahead)
-    pieces, boxes = np.zeros((2, count), np.int64), np.full((number, 2 * domain.n), -np.inf)
-    pieces[is_ahead[cut].astype(int), rows] = labels[np.nonzero(cut)[0]]
+    count, labels = topology.pieces(halo.widened(2), 2 * links + is_ahead)
+    ahead = _on_both_sides(domain, is_ahead, labels[np.nonzero(is_ahead)[0]]).astype(np.int64)
+    ours = (count * labels[:, None] + ahead)[cut & ~is_ahead]
+    pairs = np.array(sorted(domain.comm.allreduce(set(ours.tolist()), MPI.BOR)))
     bounding = np.flatnonzero((cut | domain.exterior).any(axis=1))
-    x = domain.coordinates(bounding)
+    x, boxes = domain.coordinates(bounding), np.full((count, 2 * domain.n), -np.inf)
     np.maximum.at(boxes, labels[bounding], np.concatenate([-x, x]).max(axis=2).T)
-    for array in pieces, boxes:
-        domain.comm.Allreduce(MPI.IN_PLACE, array, MPI.MAX)
-    return pieces, boxes
+    domain.comm.Allreduce(MPI.IN_PLACE, boxes, MPI.MAX)
+    return _Cuts(np.array(np.divmod(pairs, count)), np.searchsorted(pairs, ours), boxes)
 
 
-def _along_an_axis(areas: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray | None, bool, bool]:
+def _along_an_axis(
+    comm: MPI.Comm, areas: np.ndarray, cuts: _Cuts
+) -> tuple[np.ndarray | None, bool, bool]:
     """The senses along the axis that the facets cross.
 
     Returns:
@@ -196,25 +232,29 @@ def _along_an_axis(areas: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray | 
         senses then.
     """
     normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
-    weights = np.abs(normals).sum(axis=0)
+    weights = total(comm, np.abs(normals).sum(axis=0))
     axis = np.eye(len(weights))[np.argmax(weights >= (1 - 1e-9) * weights.max())]
-    senses = np.sign(normals @ axis)
-    before, after = np.where(senses > 0, pieces, pieces[::-1])[:, pieces[0] != pieces[1]]
-    mean, cancels = senses @ normals, bool(np.isin(before, after).any())
-    is_flat = bool(np.all(senses * (normals @ mean) > _FLAT * np.linalg.norm(mean)))
-    if _runs_along(normals, axis) or (cancels and not is_flat):
+    senses, pieces = np.sign(normals @ axis), cuts.pairs[:, cuts.of_facets]
+    before, after = (
+        total(comm, np.bincount(each, minlength=len(cuts.boxes)))
+        for each in np.where(senses > 0, pieces, pieces[::-1])[:, pieces[0] != pieces[1]]
+    )
+    mean, cancels = total(comm, senses @ normals), bool(np.any(before * after))
+    is_flat = not anywhere(comm, senses * (normals @ mean) <= _FLAT * np.linalg.norm(mean))
+    if anywhere(comm, _runs_along(normals, axis)) or (cancels and not is_flat):
         return None, False, cancels
     return senses, is_flat, cancels
 
 
 def _out_of_pieces(
-    centres: np.ndarray, areas: np.ndarray, pieces: np.ndarray, boxes: np.ndarray
+    comm: MPI.Comm, centres: np.ndarray, areas: np.ndarray, cuts: _Cuts
 ) -> np.ndarray | None:
     """The senses out of the pieces that the facets enclose together with walls, if they do.
 
     Such a piece reaches only some of the sides of the bounding box that another piece reaches. On a
     curved wall it may be alone in reaching one, so it is also known by reaching far fewer.
     """
+    pieces, of_facets, boxes = cuts
     count, n = len(boxes), centres.shape[1]
     links = sp.csr_array((np.ones(pieces.shape[1]), tuple(pieces)), shape=(count, count))
     parts = csgraph.connected_components(links, directed=False)[1]
@@ -243,16 +283,17 @@ def _out_of_pieces(
                 # A hollow body that crosses the surface, such as a feed, leads out of it.
                 depths[piece] = depths[parent] - 1
                 is_outer[piece] = depths[piece] == 0
-            elif _wraps(centres[rows], areas[rows] * np.where(known[0, rows], -1, 1)[:, None]):
+            elif _wraps(comm, centres, areas * (rows * np.where(known[0], -1, 1))[of_facets, None]):
                 depths[piece] = depths[parent] + 1
             else:
                 return None
     senses = np.sign(depths[pieces[0]] - depths[pieces[1]])
-    return senses if senses.all() else None
+    return senses[of_facets] if senses.all() else None
 
 
-def _wraps(centres: np.ndarray, areas: np.ndarray) -> bool:
-    """Whether these facets bend around what lies behind them."""
+def _wraps(comm: MPI.Comm, centres: np.ndarray, areas: np.ndarray) -> bool:
+    """Whether the facets that have an area bend around what lies behind them."""
     sizes = np.linalg.norm(areas, axis=1)
-    is_bent = np.linalg.norm(areas.sum(axis=0)) < _BENT * sizes.sum()
-    return bool(is_bent and np.vdot(centres - np.average(centres, 0, sizes), areas) > 0)
+    size, shadow = total(comm, sizes.sum()), total(comm, areas.sum(axis=0))
+    volume = total(comm, np.vdot(centres - total(comm, sizes @ centres) / size, areas))
+    return bool(np.linalg.norm(shadow) < _BENT * size and volume > 0)

@@ -18,7 +18,7 @@ from processes import ROOT
 COMM = MPI.COMM_WORLD
 
 
-def test_no_rank_hears_from_all_others_but_for_a_file_or_a_probe():
+def test_no_rank_hears_from_all_others_but_to_write_a_file():
     wide = {"allgather", "allgatherv", "alltoall", "alltoallv", "alltoallw"}
     users = {
         path.name
@@ -26,8 +26,7 @@ def test_no_rank_hears_from_all_others_but_for_a_file_or_a_probe():
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Attribute) and node.attr.lower() in wide
     }
-    # Two gather a count from each rank. The last gathers a flux probe's facets, to orient them.
-    assert users == {"writer.py", "cell_file.py", "surfaces.py"}
+    assert users == {"writer.py", "cell_file.py"}  # each gathers one count from each rank
 
 
 @pytest.mark.parallel
