@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.kernels.sparse_rows import sum_cells
 from basix_qtilde.parallel.sparse import placed, to_petsc
 
 
@@ -18,6 +19,20 @@ def cell_triplets(
     cell, i, j = np.nonzero(matrices)
     rows, columns = rows[cell, i], columns[cell, j]
     return matrices[cell, i, j] * rows.signs * columns.signs, rows.indices, columns.indices
+
+
+def summed(rows: Layout, columns: Layout, matrices: np.ndarray) -> PETSc.Mat:
+    """The sum of each cell's matrix; shape (cells, i, j). An entry that cancels keeps its place."""
+    local = sum_cells(rows.dofs, columns.dofs, matrices, (rows.halo.size, columns.halo.size))
+    return to_petsc(local, rows.halo, columns.halo)
+
+
+def symmetric_part(matrices: np.ndarray) -> np.ndarray:
+    """Of matrices that are symmetric up to rounding, with exact zeros where they are that small."""
+    matrices = (matrices + matrices.swapaxes(1, 2)) / 2
+    scale = 1e-7 * np.sqrt(np.abs(np.einsum("cii->ci", matrices)))
+    matrices *= np.abs(matrices) > scale[:, :, None] * scale[:, None, :]
+    return matrices
 
 
 def pruned(matrix: np.ndarray) -> sp.csr_array:

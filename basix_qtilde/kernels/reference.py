@@ -123,6 +123,16 @@ def tabulate(k: int, r: int, points: np.ndarray, is_pressure: bool = False) -> n
     return np.array(tables)
 
 
+def cell_matrices(test: np.ndarray, metric: np.ndarray, trial: np.ndarray) -> np.ndarray:
+    """Σ testᵀ metric trial, from tables (m, points, DOFs) and (cells, points or 1, m, m)."""
+    if metric.shape[1] == 1:
+        parts = test.swapaxes(1, 2)[:, None] @ trial
+        parts[np.abs(parts) < 1e-14 * np.abs(parts).max()] = 0
+        return np.tensordot(metric[:, 0], parts, 2)
+    weighed = (metric @ trial.swapaxes(0, 1)).reshape(len(metric), -1, trial.shape[2])
+    return test.swapaxes(0, 1).reshape(-1, test.shape[2]).T @ weighed
+
+
 def mass_matrices(table: np.ndarray, weights: np.ndarray, metric: np.ndarray) -> np.ndarray:
     """Each cell's mass matrix, from a `tabulate` and a metric (cells, points or 1, m, m)."""
     count, _, size = table.shape

@@ -1,4 +1,4 @@
-/* Compressed sparse rows for PETSc, made in one pass and with ascending columns. */
+/* Compressed sparse rows for PETSc, made in one pass. */
 
 /* Add to an entry among the `count` that a row has so far. Returns the new count. */
 INLINE int add_entry(i64 *columns, double *values, int count, i64 column, double value) {
@@ -40,6 +40,27 @@ i64 two_point_rows(i64 cells, i64 size, i64 sides, i64 width, const int32_t *dof
       ends[row + 1] = start;
     }
   return start;
+}
+
+/* Sum matrices (cells, height, width) into the signed `rows` and `columns` of each cell, row by row.
+   The cells' rows that go into row i are sources[starts[i]:starts[i + 1]]. Entries that are zero in
+   a cell take no room. `place` is -1 for each column. Returns the count of entries, unsorted. */
+i64 sum_cells(i64 count, const i64 *starts, const i64 *sources, i64 height, i64 width,
+              const int32_t *rows, const int32_t *columns, const double *matrices, i64 *place,
+              i64 *ends, int32_t *indices, double *values) {
+  i64 end = 0;
+  for (i64 row = 0; row < count; ends[++row] = end)
+    for (i64 s = starts[row]; s < starts[row + 1]; s++) {
+      const int32_t *dofs = columns + sources[s] / height * width;
+      const double *line = matrices + sources[s] * width;
+      for (i64 j = 0; j < width; j++) {
+        if (line[j] == 0) continue;
+        i64 *at = place + (dofs[j] >> 1);
+        if (*at < ends[row]) *at = end, indices[end] = dofs[j] >> 1, values[end++] = 0;
+        values[*at] += (dofs[j] ^ rows[sources[s]]) & 1 ? -line[j] : line[j];
+      }
+    }
+  return end;
 }
 
 /* Copy the entries with first <= column < last to the `own` arrays, counted from `first`, and the

@@ -40,6 +40,22 @@ def two_point_rows(
     return matrix
 
 
+def sum_cells(
+    rows: SignedIndices, columns: SignedIndices, matrices: np.ndarray, shape: tuple[int, int]
+) -> sp.csr_array:
+    """The sum of matrices (cells, i, j) in the rows (cells, i) and columns (cells, j)."""
+    flat, most = rows.indices.ravel(), np.count_nonzero(matrices)
+    starts = np.append(0, np.cumsum(np.bincount(flat, minlength=shape[0])))
+    by_row = shape[0], starts, np.argsort(flat, kind="stable")
+    cells = *matrices.shape[1:], narrow(rows.packed), narrow(columns.packed), matrices
+    out = np.zeros(shape[0] + 1, np.int64), np.empty(most, np.int32), np.empty(most)
+    places = np.full(shape[1], -1, np.int64)
+    count = build.load("sparse_rows.c").call("sum_cells", *by_row, *cells, places, *out)
+    for array in out[1:]:
+        array.resize(count, refcheck=False)
+    return sp.csr_array((out[2], out[1], narrow(out[0]) if count < 2**31 else out[0]), shape)
+
+
 def split_columns(rows: sp.csr_array, first: int, last: int) -> tuple[sp.csr_array, sp.csr_array]:
     """The block of the columns from ``first`` to ``last``, and the matrix without those."""
     call, count, wide = build.load("sparse_rows.c").call, rows.shape[0], rows.indices.itemsize == 8

@@ -9,7 +9,6 @@ from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from basix_qtilde.coefficients.products import Product
-from basix_qtilde.domain import assembly
 from basix_qtilde.domain.boundary import trace_mask
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
@@ -225,32 +224,27 @@ class Condensed:
         if self.reaction:
             yield space.mass_diagonal(self.reaction, self.rule)[:owned]
 
-    def nodal_derivative_matrix(self) -> PETSc.Mat:
-        """D, assembled."""
-        local = reference.nodal_derivative(self.domain.n, self.k - 1, self.r)
-        return assembly.conforming(self.space.layout, self.inverse.layout, local)
+    def coupling_matrix(self) -> PETSc.Mat:
+        """W_b D, assembled."""
+        return self.space.coupling_matrix(self.inverse.layout, self.pairing, self.rule)
 
     def assemble(self, diagonal: np.ndarray, shift: float = 0.0) -> PETSc.Mat:
         """S + shift W + diag(diagonal), as a sparse matrix."""
         space, terms = self.space, []
         if self.inverse_mass:
-            coupling = self.nodal_derivative_matrix()
-            if self.pairing:
-                coupling = space.mass_matrix(self.pairing, self.rule).matMult(coupling)
-            inverse = self.inverse.matrix()
-            terms.append(coupling.matMult(inverse).matMult(coupling.transpose(PETSc.Mat())))
+            coupling = self.coupling_matrix()
+            terms.append(coupling @ self.inverse.matrix() @ coupling.transpose(PETSc.Mat()))
         if self.c:
-            du_space = self.du_space()
-            local = reference.incidence(self.domain.n, self.k, self.r)
-            d = assembly.conforming(du_space.layout, space.layout, local)
-            terms.append(du_space.mass_matrix(self.c, self.rule).ptap(d))
+            terms.append(space.stiffness_matrix(self.du_space(), self.c, self.rule))
         if self.reaction:
             terms.append(space.mass_matrix(self.reaction, self.rule))
         if shift:
             terms.append(shift * space.mass_matrix(self.b, self.rule))
         # Not SciPy's sum, which drops zeros: PETSc's orderings hang on an unsymmetric pattern.
-        matrix = sparse.diagonal_matrix(np.zeros(self.halo.owned), self.halo)
-        for term in terms:
+        if self.space.is_pressure:  # a cell whose fluxes are all fixed has an empty row
+            terms.append(sparse.diagonal_matrix(np.zeros(self.halo.owned), self.halo))
+        matrix = terms[0]
+        for term in terms[1:]:
             matrix.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             term.destroy()
         if anywhere(self.comm, len(self.fixed) > 0):

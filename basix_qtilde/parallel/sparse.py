@@ -35,15 +35,17 @@ def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
             np.arange(local.shape[0] - rows.owned), np.diff(local.indptr[rows.owned :])
         )
         delivery = Delivery(comm, rows.owners(ghosts))
-        received = (
-            delivery.send(local.data[split:]),
-            delivery.send(rows.index_map.ghosts[ghosts - rows.owned]) - rows.start,
-            delivery.send(indices[split:]),
+        targets = delivery.send(rows.index_map.ghosts[ghosts - rows.owned]) - rows.start
+        # Not SciPy's sum, which drops zeros: PETSc's orderings hang on an unsymmetric pattern.
+        order = np.argsort(targets, kind="stable")
+        values, indices = (
+            np.insert(
+                part[:split], local.indptr[targets[order]], delivery.send(part[split:])[order]
+            )
+            for part in (local.data, indices)
         )
-        own = (local.data[:split].copy(), indices[:split], local.indptr[: rows.owned + 1])
-        local = sp.csr_array(own, shape=shape)
-        local.sum_duplicates()
-        local = local + from_triplets([received], shape)
+        added = np.cumsum(np.bincount(targets + 1, minlength=rows.owned + 1))
+        local = sp.csr_array((values, indices, local.indptr[: rows.owned + 1] + added), shape)
     return owned_rows(local, columns.owned, comm)
 
 

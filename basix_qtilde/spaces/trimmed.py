@@ -23,6 +23,15 @@ from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, together
 
 Adder = Callable[[np.ndarray, np.ndarray], None]  # takes cells and their loads (cells, DOFs)
+
+
+class Image(NamedTuple):
+    """Another space, and the matrix that takes a cell's DOFs in it to those in this one."""
+
+    layout: Layout
+    local: np.ndarray
+
+
 Gatherer = Callable[[np.ndarray], np.ndarray]  # its transpose: from cells to their DOFs' values
 
 
@@ -182,14 +191,43 @@ class TrimmedSpace(TrimmedBasis):
         if is_lumped and not anywhere(self.domain.comm, not metric.is_diagonal):
             diagonal = self.mass_diagonal(metric, rule)[: self.halo.owned]
             return sparse.diagonal_matrix(diagonal, self.halo)
-        parts = []
-        for cells in self.domain.chunks(max(self.cell_size**2 // 16, 1)):
-            matrices, dofs = self.cell_masses(metric, rule, cells), self.layout.dofs[cells]
-            scale = 1e-7 * np.sqrt(np.abs(np.einsum("cii->ci", matrices)))
-            matrices[np.abs(matrices) <= scale[:, :, None] * scale[:, None, :]] = 0
-            parts.append(assembly.cell_triplets(dofs, dofs, matrices))
-        local = sparse.from_triplets(parts, (self.halo.size, self.halo.size))
-        return sparse.to_petsc(local, self.halo, self.halo)
+        return self.products(metric, rule, self.itself, self.itself)
+
+    @property
+    def itself(self) -> Image:
+        return Image(self.layout, np.eye(self.cell_size))
+
+    def products(
+        self, metric: Metric, rule: reference.Rule, test: Image, trial: Image
+    ) -> PETSc.Mat:
+        """The inner products of two images in this space, summed from the cells' matrices."""
+        n, is_symmetric = self.domain.n, test.layout is trial.layout
+        table = self.tabulate(reference.grid([rule[0]] * n))
+        left, right = (
+            table @ each.local.reshape(self.m, table.shape[2], -1) for each in (test, trial)
+        )
+        left *= reference.kron([rule[1]] * n)[:, None]
+        matrices = np.empty((self.domain.count, left.shape[2], right.shape[2]))
+        for cells in self.domain.chunks(max(right.size // 16, 1)):
+            part = reference.cell_matrices(left, metric[cells], right)
+            matrices[cells] = assembly.symmetric_part(part) if is_symmetric else part
+        return assembly.summed(test.layout, trial.layout, matrices)
+
+    def stiffness_matrix(
+        self, du: "TrimmedSpace", metric: Metric, rule: reference.Rule
+    ) -> PETSc.Mat:
+        """That of the inner product of du, which lies in the given space."""
+        d = Image(self.layout, reference.incidence(self.domain.n, self.k, self.r).toarray())
+        return du.products(metric, rule, d, d)
+
+    def coupling_matrix(
+        self, nodal: Layout, metric: Metric | None, rule: reference.Rule
+    ) -> PETSc.Mat:
+        """W D, for the nodal (k-1)-forms in this layout; with no metric, D itself."""
+        local = reference.nodal_derivative(self.domain.n, self.k - 1, self.r)
+        if metric is None:
+            return assembly.conforming(self.layout, nodal, local)
+        return self.products(metric, rule, self.itself, Image(nodal, local.toarray()))
 
 
 def cell_sizes(space: TrimmedSpace, metric: Metric) -> np.ndarray:

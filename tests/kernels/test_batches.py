@@ -4,14 +4,18 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+from basix_qtilde.domain import assembly
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference, schedule
 from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.parallel.split_matrix import local_rows
 from meshes import scrambled_mesh
 
 TENSOR = np.array([[2.0, 0.7, 0.3], [0.7, 1.0, -0.2], [0.3, -0.2, 1.5]])
@@ -92,6 +96,29 @@ def test_a_product_in_many_stages_is_the_same_on_any_ranks(monkeypatch, mesh, fu
         matrix.mult(x, y)
         operator.work[:] = np.nan  # it must be cleared before each use
         np.testing.assert_allclose(operator.apply(x.array), y.array, atol=1e-11 * y.norm())
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("n", "k"), [(2, 0), (2, 1), (3, 0), (3, 2)])
+def test_cell_matrices_sum_as_their_entries_do_and_keep_what_cancels_on_any_ranks(n, k):
+    mesh = scrambled_mesh(n, 3)
+    layout = Domain(mesh).numbering.trimmed(k, 2)
+    dofs, size = layout.dofs, layout.halo.index_map.size_global
+    rng = np.random.default_rng(mesh.comm.rank)
+    matrices = rng.integers(-1, 2, (*dofs.shape, dofs.shape[1])).astype(float)
+    values, *places = assembly.cell_triplets(dofs, dofs, matrices)
+    places, rows = tuple(layout.halo.global_indices()[each] for each in places), layout.halo
+    expected, touched = (
+        mesh.comm.allreduce(sp.csr_array((each, places), (size, size)).toarray())
+        for each in (values, np.abs(values))
+    )
+    found, own = (
+        local_rows(assembly.summed(layout, layout, matrices)),
+        slice(*rows.index_map.local_range),
+    )
+    np.testing.assert_array_equal(found.toarray(), expected[own])
+    assert found.nnz == np.count_nonzero(touched[own])
+    assert np.count_nonzero(touched) > np.count_nonzero(expected)
 
 
 @pytest.mark.parallel

@@ -47,6 +47,6 @@ class FacetFluxes:
         from_public = assembly.conforming(
             unsigned, public.basis.layout, assembly.pruned(public.inverse)
         )
-        gradient = operator.nodal_derivative_matrix().transpose(PETSc.Mat()) @ from_public
+        gradient = operator.coupling_matrix().transpose(PETSc.Mat()) @ from_public
         to_facets = assembly.conforming(self._layout, self._nodal, self._sum)
         return to_facets @ operator.inverse.matrix() @ gradient

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 
 from basix_qtilde.coefficients.form_products import FormCoefficient, FormProduct, current_value
 from basix_qtilde.coefficients.watch import Watch
-from basix_qtilde.domain import assembly
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import proxy_of
 from basix_qtilde.kernels import reference
@@ -111,22 +110,14 @@ class KernelCoupling:
         return y if self.factor == 1 else np.multiply(y, self.factor, out=y)
 
     def matrix(self) -> PETSc.Mat:
-        space, n = self._basis.space, self._basis.space.domain.n
-        mass = self._weighed.mass_matrix(self.metric, self.rule) if self.metric else None
+        space = self._basis.space
         if self._nodal is None:
-            assert mass is not None
+            assert self.metric is not None
             if self.kind == "mass":
-                return mass
-            return mass.ptap(
-                assembly.conforming(
-                    self._weighed.layout, space.layout, reference.incidence(n, space.k, space.r)
-                )
-            )
-        nodal = self._nodal.layout()
-        d = assembly.conforming(
-            space.layout, nodal, self.factor * reference.nodal_derivative(n, space.k - 1, space.r)
-        )
-        matrix = mass.matMult(d) if mass else d
+                return space.mass_matrix(self.metric, self.rule)
+            return space.stiffness_matrix(self._weighed, self.metric, self.rule)
+        matrix = space.coupling_matrix(self._nodal.layout(), self.metric, self.rule)
+        matrix.scale(self.factor)
         return matrix.transpose(PETSc.Mat()) if self.kind == "adjoint" else matrix
 
 
