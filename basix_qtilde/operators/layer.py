@@ -18,6 +18,7 @@ _STRENGTH = 27.0  # of σ at the back: a plane wave returns exp(-18 cos θ) of i
 _ABSORBER_STRENGTH = 12.0  # an absorber echoes in proportion to σ, so it is gentler
 # α bounds the answer to a static field, but waves of a lower frequency pass. Boxes hardly need it.
 _SHIFT_ON_BOXES, _SHIFT = 1e-3, 0.1
+_GROWTH = 10.0  # of a geometric σ across the layer, over the spread of the speeds
 _FILTER = 0.3  # of the range of σ in a cell
 
 FEWEST_NODES = 8  # across the layer
@@ -40,17 +41,26 @@ class Sides(NamedTuple):
     Attributes:
         speeds: That of the fastest wave in each side's cells.
         adiabatic: Whether it is a passive absorber, which is stable in any medium but not matched.
+        spreads: The fastest speed over the slowest.
     """
 
     speeds: np.ndarray
     adiabatic: np.ndarray
+    spreads: np.ndarray
 
 
 def _sigma(lining: Lining, x: np.ndarray, sides: Sides) -> np.ndarray:
-    """Along each axis. It grows with the square of the depth."""
+    """Along each axis. It grows with the square of the depth, or geometrically.
+
+    σ cannot vary along a side. With several media there, a geometric growth lets the first cells
+    take the slow waves and the last ones the fast waves. Both profiles have the same integral.
+    """
     strengths = np.where(sides.adiabatic, _ABSORBER_STRENGTH, _STRENGTH)
     peaks = strengths * sides.speeds / np.where(lining.thickness > 0, lining.thickness, np.inf)
-    return (peaks * lining.depths(x) ** 2).sum(axis=-2)
+    depths, rates = lining.depths(x), np.log(_GROWTH * np.maximum(sides.spreads, 1))
+    geometric = np.expm1(rates * depths) / (3 * (np.expm1(rates) / rates - 1))
+    is_mixed = lining.is_boxes & ~sides.adiabatic & (sides.spreads > 1.1)
+    return (peaks * np.where(is_mixed, geometric, depths**2)).sum(axis=-2)
 
 
 def _needs_filter(lining: Lining, x: np.ndarray, nodes_across: float) -> bool:

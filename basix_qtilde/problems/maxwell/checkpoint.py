@@ -38,7 +38,7 @@ class Progress(NamedTuple):
 def _settings(wave: WaveOperator, order: int) -> dict[str, np.ndarray]:
     """What must agree. The layer's entries are by side: x-, x+, y-, and so on."""
     n, layer = wave.space.domain.n, wave.layer
-    sides = (layer.lining.thickness, *layer.sides) if layer else np.zeros((3, 2, n))
+    sides = (layer.lining.thickness, *layer.sides[:2]) if layer else np.zeros((3, 2, n))
     names = "mesh dimension", "degree", "order", "pml thickness", "pml wave speed", "pml adiabatic"
     return {
         name: np.ravel(value, "F").astype(float)

@@ -102,14 +102,15 @@ def layer_of(
         absorbers = _ends_of_loaded_guides(domain, lining, cells, speeds, on_side, is_lossy)
 
     materials = Materials(epsilon, losses if losses is not None and losses.any() else None, mu)
-    layer = Layer(domain, r, rule, lining, cells, materials, Sides(fastest, absorbers))
+    sides = Sides(fastest, absorbers, fastest * slowness)
+    layer = Layer(domain, r, rule, lining, cells, materials, sides)
     if layer.nodes_across < FEWEST_NODES:
         warn(
             f"The pml is only {layer.nodes_across / r:.2g} cells thick, or less, so it will"
             f" reflect. At r = {r} give it {math.ceil(FEWEST_NODES / r)} cells or more."
         )
     else:
-        _warn_of_mixed_sides(r, fastest * slowness * ~absorbers, widest)
+        _warn_of_mixed_sides(r, sides.spreads * ~absorbers, widest)
     return layer
 
 

@@ -51,6 +51,20 @@ def test_at_any_degree_it_does_not_feel_the_other_side(n, r):
     np.testing.assert_allclose(found, alone, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The wave speeds")
+@pytest.mark.parametrize(
+    ("ratio", "cells"), [(3.4, 5), pytest.param(2, 5, marks=slow), pytest.param(9, 6, marks=slow)]
+)
+def test_a_side_with_two_media_side_by_side_meets_its_bound(ratio, cells):
+    arguments = {"permittivity": lambda x: np.where(x[1] < 10, ratio**2, 1.0), "B": bump([0], 2.5)}
+    points, steps = [(10, y) for y in (0.5, 9.5, 10.5, 19.5)], int(450 * ratio**0.8)
+    found, exact = (
+        record(box(end, 20, low=(0, 0)), 3, points, 0.1, steps, pml=pml, **arguments)
+        for end, pml in ((12 + cells, {"x+": cells}), (10 + steps // 18, None))
+    )
+    assert np.abs(found - exact).max() < 1e-4 * np.abs(exact).max()
+
+
 def test_a_side_with_both_media_asks_for_the_cells_that_it_needs():
     arguments = {"permittivity": lambda x: np.where(x[1] < 1, 81.0, 1.0), "B": bump([0], 2.5)}
 
