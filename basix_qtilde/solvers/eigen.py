@@ -80,7 +80,8 @@ def lowest_eigenpairs(
     """
     from slepc4py import SLEPc  # only eigenvalue problems need it
 
-    operator, options, solver.linear.is_quiet = solver.operator, solver.options, True
+    solver.linear.is_quiet = True  # for good: the eigenpairs' own residuals tell their accuracy
+    operator, options = solver.operator, solver.options
     halo, comm = operator.halo, operator.comm
     random = np.random.default_rng([1, comm.rank])
     values, vectors, weighted = np.empty(0), np.empty((halo.owned, 0)), np.empty((halo.owned, 0))
