@@ -8,7 +8,8 @@ import numpy as np
 from basix_qtilde.domain.boundary import Facets
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.numbering import reference_entities
-from basix_qtilde.kernels.indices import connected_parts
+from basix_qtilde.kernels import indices
+from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.collective import anywhere, total
 from basix_qtilde.parallel.delivery import Delivery
 from basix_qtilde.parallel.halo import Halo
@@ -20,7 +21,7 @@ def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
     Returns:
         The number of pieces, and the piece of each row, numbered alike on all ranks.
     """
-    comm, (count, local) = halo.comm, connected_parts(links, halo.size)
+    comm, (count, local) = halo.comm, indices.connected_parts(links, halo.size)
     own = local[links[:, 0]]
     used = np.bincount(own, minlength=count) > 0
     if comm.size == 1:
@@ -51,6 +52,33 @@ def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
 def cell_pieces(domain: Domain, dim: int) -> tuple[int, np.ndarray]:
     """The pieces of cells that are joined through entities of this dimension."""
     return pieces(domain.numbering.halo(dim), domain.numbering.entities(dim))
+
+
+def cell_graph(domain: Domain) -> tuple[Halo, np.ndarray]:
+    """The cells, with their neighbours as ghosts; and the cell or -1 beyond each side in turn."""
+    comm, dim, start = domain.comm, domain.n - 1, domain.comm.exscan(domain.count) or 0
+    halo, facets = domain.numbering.halo(dim), domain.numbering.entities(dim)
+
+    def both_sides(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros(halo.size)
+        for cells in domain.slices(2 * domain.n):
+            indices.add(sums, SignedIndices.of(facets[cells]), values[cells, None])
+        return halo.sum(sums)
+
+    sums, beyond = (
+        both_sides(start + 1.0 + np.arange(domain.count)),
+        np.empty_like(facets, np.int64),
+    )
+    for cells in domain.slices(2 * domain.n):
+        beyond[cells] = sums[facets[cells]] - np.arange(cells.start, cells.stop)[:, None]
+    beyond -= 2 * start + 2  # from our first cell on
+    is_far = ~domain.exterior & ((beyond < 0) | (beyond >= domain.count))
+    ghosts, first, places = np.unique(beyond[is_far], return_index=True, return_inverse=True)
+    owners = np.empty(0)
+    if comm.size > 1:
+        owners = both_sides(np.full(domain.count, comm.rank))[facets[is_far][first]] - comm.rank
+    beyond[is_far], beyond[domain.exterior] = domain.count + places, -1
+    return Halo.create(comm, domain.count, start + ghosts, owners), indices.narrow(beyond.T)
 
 
 def untouched(domain: Domain, count: int, labels: np.ndarray, cells: np.ndarray) -> np.ndarray:

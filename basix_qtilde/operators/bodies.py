@@ -56,12 +56,13 @@ class _FacetGraph:
         sides = [reference.trace_dofs(n, n - 1, r, True, *side) for side in domain.sides]
         components = np.arange(n * (r + 1) ** n).reshape(n, -1)
         inner = [np.setdiff1d(each, sides) for each in components]
-        self._size, self._facets = r**n, np.empty((domain.count, 2 * n))
+        self._size, self._facets = r**n, np.empty((2 * n, domain.count))
         self.strengths, self.hidden = np.empty(domain.count), np.ones(domain.count)
         for cells in domain.chunks(components.size, domain.batches.order):
             values = layout.gather_unsigned(diagonal, cells)
-            self._facets[cells] = values[:, sides] @ weights**2
-            self.strengths[cells] = values.max(axis=1) * weights.max() ** 2
+            by_dof = values.T.copy()
+            self._facets[:, cells] = weights**2 @ by_dof[sides]
+            self.strengths[cells] = by_dof.max(axis=0) * weights.max() ** 2
             for all_of, part in (
                 zip([*sides, *components], sides + inner, strict=True) if r > 1 else ()
             ):
@@ -69,22 +70,21 @@ class _FacetGraph:
                 ratios = values[:, all_of].max(axis=1) / least * weights.min() / weights.max()
                 self.hidden[cells] = np.maximum(self.hidden[cells], ratios / 10)
         self.lowest = min(positive_range(domain.comm, x)[0] for x in (self._facets, self.strengths))
-        self._halo = domain.numbering.halo(n - 1).widened(2)
+        self._halo, self._beyond = topology.cell_graph(domain)
+        self._best = np.maximum(self.strengths, self._facets.max(axis=0))
 
     def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
-        domain, is_weak = self._domain, self._facets <= least
-        cells = np.flatnonzero((self.strengths > least) | ~is_weak.all(axis=1))
-        # Each side of a weak facet becomes an entity of its own.
-        links = 2 * domain.numbering.entities(domain.n - 1) + (is_weak & (domain.facet_signs < 0))
-        count, found = topology.pieces(self._halo, links[cells])
-        labels = np.full(domain.count, -1)
-        labels[cells] = found
-        sums = np.bincount(
-            links.ravel() // 2, np.repeat(labels + 1.0, 2 * domain.n), self._halo.size // 2
-        )
-        beyond = domain.numbering.halo(domain.n - 1).sum(sums.astype(float))[links[cells] // 2]
-        leaks = (self._facets[cells] * (beyond != 2 * (found[:, None] + 1))).sum(axis=1)
-        return count, np.repeat(labels, self._size), np.bincount(found, leaks, count)
+        domain, is_strong = self._domain, self._best > least
+        cells, joined = np.arange(domain.count, dtype=np.int32), (self._facets > least)
+        links = np.vstack([cells, np.where(joined & (self._beyond >= 0), self._beyond, cells)])
+        count, found = topology.pieces(self._halo, links.T[is_strong])
+        labels = np.full(self._halo.size + 1, -1, np.int32)  # the last stands for the outside
+        own, leaks = labels[: domain.count], np.zeros(domain.count)
+        own[is_strong] = found
+        self._halo.forward(labels[:-1])
+        for conductances, beyond in zip(self._facets, self._beyond, strict=True):
+            leaks += conductances * (labels.take(beyond) != own)
+        return count, np.repeat(own, self._size), np.bincount(own + 1, leaks, count + 1)[1:]
 
 
 class _VertexGraph:
@@ -188,17 +188,17 @@ def find_bodies(
     conductances, ratios = [np.empty(0)], [np.empty(0)]
     softening, layout = np.ones(operator.domain.count), operator.space.layout
     for count, labels, leaks in _cuts(graph, comm):
-        rows = np.flatnonzero(labels >= 0)
-        members = sp.csc_array((np.ones(len(rows)), (rows, labels[rows])), (owned, count))
-        sums = [leaks + sinks @ members, entries @ members, members.sum(axis=0), sizes @ members]
-        energies, diagonals, counts, earlier = total(comm, np.array(sums))
+        sums = [np.bincount(labels + 1, x, count + 1)[1:] for x in (sinks, entries, None, sizes)]
+        energies, diagonals, counts, earlier = total(comm, np.array([sums[0] + leaks, *sums[1:]]))
         is_new = (energies < _SEALED * diagonals) & (earlier < counts**2)  # or it has not grown
-        sizes = members @ counts
+        sizes = np.append(counts, 0)[labels]
         if (is_lost := is_new & (energies < _LOST * diagonals)).any():
             caps = np.where(is_lost, energies / counts / _SEALED, np.inf)
             of_cells = operator.halo.extend(labels)[layout.dofs.indices].max(axis=1)
             softening = np.minimum(softening, np.append(caps, np.inf)[of_cells] / graph.strengths)
-        columns.append(members[:, np.flatnonzero(is_new)])
+        rows = np.flatnonzero(np.append(is_new, False)[labels])
+        places = rows, (np.cumsum(is_new) - 1)[labels[rows]]
+        columns.append(sp.csc_array((np.ones(len(rows)), places), (owned, is_new.sum())))
         conductances.append(energies[is_new])
         ratios.append(energies[is_new] / diagonals[is_new])
     low, high = positive_range(comm, graph.strengths)

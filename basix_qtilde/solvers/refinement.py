@@ -66,14 +66,15 @@ def refine(
     for count in range(1, _MOST_PASSES + 1):
         corrections, sizes, errors = np.broadcast_arrays(*map(np.atleast_1d, correct(goal)))
         changes, rates = ratio(corrections, sizes), ratio(corrections, earlier)
+        expected = errors
         if earlier.any():  # or else the solver may be one that does nothing
-            in_full = is_doubtful | (changes > 1e3 * first)
-            shares = np.where(in_full, 1, np.clip(rates, goal, 1))
-            errors = np.minimum(errors, shares * changes)
+            shares = np.where(changes > 1e3 * first, 1, np.clip(rates, goal, 1))
+            expected = np.minimum(errors, shares * changes)
+            errors = np.minimum(errors, changes) if is_doubtful else expected
         unmet = ~(errors <= 10 * rtol)
         if not unmet.any() or (count > 2 and not ((rates > 0) & (rates < 0.5))[unmet].any()):
             break
-        worst = errors[np.isfinite(errors)].max(initial=rtol)
+        worst = expected[np.isfinite(expected)].max(initial=rtol)
         earlier, goal = corrections, max(min(rtol / worst / 3, loosest), first)
     return errors
 

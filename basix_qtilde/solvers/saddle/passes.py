@@ -25,6 +25,7 @@ from basix_qtilde.solvers.saddle.riesz_maps import LaplacianWeights
 from basix_qtilde.solvers.system import System
 
 _PASS = 2e-6  # the tolerance of one pass, so that two reach the default
+_ROUGH = 1e-2  # that of a pass whose size matters more than its digits
 _SIGMA = 1e-2  # the weight of σ's error, which as a derivative of u may be larger
 
 
@@ -103,44 +104,44 @@ class SaddlePointSolver(PythonContext):
         least_sigma = 1e-4 * np.sqrt(self._response * total(comm, load @ (load / self._mass)))
         sigma, u = np.zeros(system.halo.owned), np.zeros_like(load)
         self._error = 1.0
-        passes: list[Pass] = []
+        changes: list[float] = []
 
         def correct(goal: float) -> Pass:
             nonlocal sigma, u
             first, second = np.zeros_like(sigma), load
-            if passes:
+            if changes:
                 first = system.adjoint(u) - system.mass(sigma)
                 second = load - system.balance(sigma, u)
                 second = harmonic.balanced(second) if harmonic else second
             new_sigma, new_u = self._method.correct(first, second, goal, most)
             new_u = harmonic.remove(new_u) if harmonic else new_u
-            passes.append(judge(new_sigma, new_u, sigma + new_sigma, u + new_u))
-            worst = [ratio(each.corrections, each.sizes).max() for each in passes[1:]]
-            if self.is_doubtful and len(worst) > 1 and worst[-1] > worst[-2]:
-                return passes[-2]  # The residual was rounding, and would spoil the solution.
+            changes.append(judge(new_sigma, new_u, sigma + new_sigma, u + new_u))
+            if self.is_doubtful and len(changes) > 2 and changes[-1] > changes[-2]:
+                return Pass(changes[-2], 1)  # The residual was rounding, and would spoil u.
             sigma, u, self._error = sigma + new_sigma, u + new_u, self._error * goal
-            return passes[-1]
+            bound = max(10 * _PASS, 100 * rtol) if self.is_doubtful else _PASS
+            return Pass(changes[-1], 1, bound if len(changes) == 1 else np.inf)
 
         def judge(
             new_sigma: np.ndarray, new_u: np.ndarray, sigma: np.ndarray, u: np.ndarray
-        ) -> Pass:
-            sizes = operator.norm(u) or 1.0, (size_of(sigma + lift) + least_sigma) / _SIGMA
-            corrections = operator.norm(new_u), size_of(new_sigma)
-            if not self.is_doubtful:
-                return Pass(corrections, sizes, np.inf if passes else _PASS)
-            # A weighted norm does not see the cells where its weight is small.
-            plain = norms(comm, new_u, new_sigma, u, sigma + lift)
-            term, whole = norms(comm, system.balance(sigma + lift, None), load)
-            plain[3] = max(
-                plain[3], float(ratio(1e-4 * whole * plain[3], term))
-            )  # a coexact load has no σ
-            return Pass((*corrections, *plain[:2]), (*sizes, *plain[2:]))
+        ) -> float:
+            """The largest relative change."""
+            sizes = [operator.norm(u) or 1.0, (size_of(sigma + lift) + least_sigma) / _SIGMA]
+            corrections = [operator.norm(new_u), size_of(new_sigma)]
+            if self.is_doubtful:  # A weighted norm misses the cells where its weight is small.
+                plain = norms(comm, new_u, new_sigma, u, sigma + lift)
+                term, whole = norms(comm, system.balance(sigma + lift, None), load)
+                least = float(ratio(1e-4 * whole * plain[3], term))  # a coexact load has no σ
+                corrections += [*plain[:2]]
+                sizes += [plain[2], max(plain[3], least)]
+            return float(ratio(corrections, sizes).max())
 
-        errors = refine(correct, rtol, first=_PASS, is_doubtful=self.is_doubtful)
+        errors = refine(correct, rtol, first=_PASS, loosest=_ROUGH, is_doubtful=self.is_doubtful)
         if self.is_doubtful:  # Passes that round alike agree, so solve for other rounding too.
             noise = np.finfo(float).eps * scrambled(system.adjoint(scrambled(u)))
-            new_sigma, new_u = self._method.correct(noise, np.zeros_like(u), 1e-2, most)
-            probe = judge(new_sigma, harmonic.remove(new_u) if harmonic else new_u, sigma, u)
-            self.rounding = float(ratio(probe.corrections, probe.sizes).max())
+            new_sigma, new_u = self._method.correct(noise, np.zeros_like(u), _ROUGH, most)
+            self.rounding = judge(
+                new_sigma, harmonic.remove(new_u) if harmonic else new_u, sigma, u
+            )
         self._error, self.sigma = float(errors.max()), sigma
         return u
