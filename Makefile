@@ -9,7 +9,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test test-slow test-wheels test-lowest lint bench
+.PHONY: demo test test-slow test-wheels test-periodic test-lowest lint bench
 
 # MPICH and Open MPI both honour MPIEXEC_TIMEOUT, and macOS has no timeout(1).
 # VTK is large, so it is installed only for a mesh in one of its formats.
@@ -30,6 +30,12 @@ WITHOUT_HYPRE := tests/solvers tests/problems/variational/test_nonlinear.py test
 	tests/problems/maxwell/test_checkpoints.py 'tests/project/test_docs.py::test_the_code_runs[README.md]'
 test-wheels:
 	$(WITH) test,wheels python -m pytest -n 2 -m 'not slow' $(or $(ARGS),$(WITHOUT_HYPRE))
+
+# scifem is optional, and needs a C++ toolchain to build, so it has an environment of its own.
+test-periodic:
+	$(WITH) test python scripts/conda_environment.py tests/problems/scifem.yml .venv-scifem
+	PYTHONNOUSERSITE=1 PYTHONPATH= .venv-scifem/bin/python -c 'from mpi4py import MPI; import scifem.periodic'
+	PYTHONNOUSERSITE=1 PYTHONPATH= .venv-scifem/bin/python -m pytest tests/problems/test_periodic.py $(ARGS)
 
 # Tests that between them use each requirement, at the lowest version that pyproject.toml allows.
 EACH_REQUIREMENT := tests/io tests/forms/test_polynomials.py tests/coefficients tests/solvers/test_options.py \

@@ -4,6 +4,7 @@ import itertools
 import math
 import tempfile
 
+from benchmarks.coupled import coupled
 from benchmarks.environments import available
 from benchmarks.hard_problems import hard
 from benchmarks.launch import fastest, in_turns, launch
@@ -312,6 +313,7 @@ SECTIONS = [
     unstructured,
     hard,
     forms,
+    coupled,
     static,
 ]
 NEED_DATA = [spe10, ranks, unstructured]

@@ -144,6 +144,39 @@ class Rescaled(Product):
         return lambda cells: pullback(cells) * self.factors[cells, None, None, None]
 
 
+@dataclass(frozen=True)
+class Sum(Product):
+    """Two products on the same forms."""
+
+    first: Product
+    second: Product
+
+    @property
+    def proxy(self) -> Proxy:  # type: ignore[override]
+        return self.first.proxy
+
+    @property
+    def domain(self) -> Domain:
+        return self.first.domain
+
+    @property
+    def symmetric(self) -> bool:
+        return self.first.symmetric and self.second.symmetric
+
+    @property
+    def cellwise(self) -> bool:
+        return self.first.cellwise and self.second.cellwise
+
+    def on(self, points: np.ndarray) -> Pullback:
+        first, second = self.first.on(points), self.second.on(points)
+        return lambda cells: first(cells) + second(cells)
+
+
+def by_cell(domain: Domain, proxy: Proxy, weights: np.ndarray) -> Product:
+    """The plain inner product, times a number in each cell."""
+    return Rescaled(InnerProduct(proxy, Field(domain, 1.0, "1", [()])), weights)
+
+
 def semidefinite(field: Field, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
     """These samples of the field, once they are found not to be negative."""
     if values.ndim == 4:

@@ -6,8 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from basix_qtilde.domain.boundary import each_side, facet_grid
 from basix_qtilde.domain.mesh import Domain, Grid
-from basix_qtilde.parallel.collective import anywhere
+from basix_qtilde.parallel.collective import anywhere, total
 
 ROUNDING = 1e-6  # of a layer's or a cell's width
 
@@ -59,6 +60,29 @@ class Lining(NamedTuple):
             and np.all(gaps < ROUNDING)
         )
         return self if anywhere(domain.comm, not fits) else fitted
+
+
+def glued_sides(domain: Domain) -> np.ndarray:
+    """On a periodic mesh, the sides of its bounding box in which no wall lies. Collective."""
+    n, slack = domain.n, ROUNDING * (domain.box[1] - domain.box[0])
+    walls = np.zeros((2, n))
+    for _, side, cells in each_side(domain, domain.exterior, 2**n):
+        x = positions(facet_grid(domain, side, [np.array([0.0, 1.0])] * n), cells)
+        walls += (np.abs(x[:, :, None] - domain.box) <= slack).all(axis=1).any(axis=0)
+    is_open = total(domain.comm, walls) == 0
+    return is_open & (is_open.any() and _is_periodic(domain))
+
+
+def _is_periodic(domain: Domain) -> bool:
+    """Whether two cells see their common facet in different places."""
+    halo, facets = domain.numbering.halo(domain.n - 1), domain.numbering.entities(domain.n - 1)
+    inner, gaps = ~domain.exterior, np.zeros((domain.n, halo.size))
+    for number, side, cells in each_side(domain, inner, 1):
+        centres = facet_grid(domain, side, [np.array([0.5])] * domain.n).positions(cells)
+        signed = centres[: domain.n, :, 0] * domain.facet_signs[cells, number]
+        np.add.at(gaps.T, facets[cells, number], signed.T)
+    gaps = np.array([halo.sum(each) for each in gaps])
+    return anywhere(domain.comm, np.abs(gaps) > ROUNDING * domain.diameter)
 
 
 def positions(grid: Grid, cells: np.ndarray) -> np.ndarray:

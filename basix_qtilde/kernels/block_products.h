@@ -14,21 +14,37 @@ INLINE void deliver(vec product, vec *x, vec *y, i64 i, double factor) {
   else x[i] = product;
 }
 
-INLINE void multiply_any(int symmetric, int size, i64 stride, i64 first, i64 last,
-                         const vec *restrict values, vec *x, vec *y, double factor) {
-  values += first * entries(symmetric, size);
-  for (i64 b = first; b < last; b++, values += entries(symmetric, size)) {
+INLINE void multiply_whole(int size, i64 stride, i64 first, i64 last,
+                           const vec *restrict values, vec *x, vec *y, double factor) {
+  values += first * entries(0, size);
+  for (i64 b = first; b < last; b++, values += entries(0, size)) {
     vec in[size];
     for (int j = 0; j < size; j++) in[j] = x[j * stride + b];
     for (int i = 0; i < size; i++) {
       vec sum = {0};
-      for (int j = 0; j < size; j++) sum += values[entry(symmetric, i, j)] * in[j];
+      for (int j = 0; j < size; j++) sum += values[entry(0, i, j)] * in[j];
       deliver(sum, x, y, i * stride + b, factor);
     }
   }
 }
 
-/* The same for symmetric blocks of a constant size, reading each entry once and in order. */
+/* The same for symmetric blocks, reading each entry once and in order. */
+static void multiply_symmetric(int size, i64 stride, i64 first, i64 last, const vec *restrict values,
+                               vec *x, vec *y, double factor) {
+  values += first * entries(1, size);
+  for (i64 b = first; b < last; b++) {
+    vec in[size], out[size];
+    for (int i = 0; i < size; values += ++i) {
+      __builtin_prefetch(x + i * stride + b + 2);
+      vec own = in[i] = x[i * stride + b], sum = values[i] * own;
+      for (int j = 0; j < i; j++) sum += values[j] * in[j], out[j] += values[j] * own;
+      out[i] = sum;
+    }
+    for (int i = 0; i < size; i++) deliver(out[i], x, y, i * stride + b, factor);
+  }
+}
+
+/* And for those of a constant size. */
 INLINE void multiply_unrolled(int size, i64 stride, i64 first, i64 last, const vec *restrict values,
                               vec *x, vec *y, double factor) {
   values += first * entries(1, size);
@@ -56,7 +72,8 @@ static void multiply_part(int symmetric, Group g, i64 first, i64 last, const dou
   switch (symmetric ? g.size : 0) { /* the sizes inside a structured mesh */
 #define CASE(size) case size: multiply_unrolled(size, REST); break;
     CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(8) CASE(12)
-  default: multiply_any(symmetric, g.size, REST);
+  case 0: multiply_whole(g.size, REST); break;
+  default: multiply_symmetric(g.size, REST);
   }
 #undef REST
 }

@@ -141,6 +141,66 @@ i64 import_rows(i64 symmetric, const Line *lines, i64 count,
   return 0;
 }
 
+/* The rows of a sparse matrix, one for each of the block-diagonal one's. */
+typedef struct {
+  const int32_t *ends, *columns;
+  const double *values;
+} Rows;
+
+/* List the columns that a block's rows have, and give each its `place`, which is -1 at first. */
+static int list_columns(const Group *g, i64 block, Rows a, int32_t *place, int32_t *found) {
+  int count = 0;
+  for (i64 i = 0, row = g->row + block; i < g->size; i++, row += g->batches * LANES)
+    for (int32_t e = a.ends[row]; e < a.ends[row + 1]; e++)
+      if (place[a.columns[e]] < 0) found[place[a.columns[e]] = count++] = a.columns[e];
+  return count;
+}
+
+/* The most columns that any block of a group has. `found` has room for all columns. */
+i64 widest(const Group *g, const int32_t *ends, const int32_t *columns, int32_t *place, int32_t *found) {
+  int most = 0;
+  for (i64 block = 0; block < g->batches * LANES; block++) {
+    int count = list_columns(g, block, (Rows){ends, columns, 0}, place, found);
+    for (int c = 0; c < count; c++) place[found[c]] = -1;
+    most = count > most ? count : most;
+  }
+  return most;
+}
+
+/* out[block][height][width] = leftᵀ A right for each block A of a group, with the columns of `left`
+   in rows[block][height] and those of `right` in columns[block][width]. All three start at zero. */
+i64 sandwich(i64 symmetric, const Group *g, const double *values, const int32_t *left_ends,
+             const int32_t *left_columns, const double *left_values, int32_t *left_place,
+             i64 height, int32_t *rows, const int32_t *right_ends, const int32_t *right_columns,
+             const double *right_values, int32_t *right_place, i64 width, int32_t *columns,
+             double *restrict half, double *restrict out) {
+  Rows left = {left_ends, left_columns, left_values}, right = {right_ends, right_columns, right_values};
+  i64 size = g->size, stride = g->batches * LANES;
+  double column[size];
+  for (i64 block = 0; block < stride; block++, rows += height, columns += width, out += height * width) {
+    const double *a = values + g->value + block / LANES * LANES * entries(symmetric, size) + block % LANES;
+    int tall = list_columns(g, block, left, left_place, rows);
+    int wide = list_columns(g, block, right, right_place, columns);
+    memset(half, 0, sizeof(double) * size * wide); /* (A right)ᵀ */
+    for (i64 j = 0, row = g->row + block; j < size; j++, row += stride) {
+      if (right.ends[row] == right.ends[row + 1]) continue;
+      for (int i = 0; i < size; i++) column[i] = a[LANES * entry(symmetric, i, j)];
+      for (int32_t e = right.ends[row]; e < right.ends[row + 1]; e++) {
+        double *target = half + right_place[right.columns[e]] * size, weight = right.values[e];
+        for (int i = 0; i < size; i++) target[i] += weight * column[i];
+      }
+    }
+    for (i64 i = 0, row = g->row + block; i < size; i++, row += stride)
+      for (int32_t e = left.ends[row]; e < left.ends[row + 1]; e++) {
+        double *target = out + left_place[left.columns[e]] * width, weight = left.values[e];
+        for (int c = 0; c < wide; c++) target[c] += weight * half[c * size + i];
+      }
+    for (int c = 0; c < tall; c++) left_place[rows[c]] = -1;
+    for (int c = 0; c < wide; c++) right_place[columns[c]] = -1;
+  }
+  return 0;
+}
+
 #define EACH_GROUP for (const Group *g = groups; g < groups + count; g++)
 
 i64 invert(i64 symmetric, i64 count, const Group *groups, const uint8_t *free, double *values) {

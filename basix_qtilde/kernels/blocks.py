@@ -13,6 +13,7 @@ from basix_qtilde.kernels.build import LANES
 from basix_qtilde.kernels.indices import narrow
 from basix_qtilde.kernels.pivoting import inverses_of
 from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.kernels.sparse_rows import sum_cells
 
 # As in vector.h
 _LINE = np.dtype(
@@ -143,6 +144,24 @@ class BlockPattern:
         """Overwrite x with the product."""
         self._call("multiply", self._symmetric, len(self._groups), self._groups, values, x)
 
+    def sandwich(self, left: sp.csr_array, values: np.ndarray, right: sp.csr_array) -> sp.csr_array:
+        """leftᵀ A right, summed block by block."""
+        shape = left.shape[1], right.shape[1]
+        total = sp.csr_array(shape)
+        for group in self._groups:
+            count, arguments, lists = group[1] * LANES, [], []
+            for matrix in left, right:
+                pattern = narrow(matrix.indptr), narrow(matrix.indices)
+                places, found = np.full((2, matrix.shape[1]), -1, np.int32)
+                width = self._call("widest", group, *pattern, places, found)
+                lists.append(np.zeros((count, width), np.int32))
+                arguments += [*pattern, matrix.data, places, width, lists[-1]]
+            out, half = np.zeros((*lists[0].shape, width)), np.empty((width, group[0]))
+            self._call("sandwich", self._symmetric, group, values, *arguments, half, out)
+            part = sum_cells(SignedIndices.of(lists[0]), SignedIndices.of(lists[1]), out, shape)
+            total = total + part if total.nnz else part
+        return total
+
     def multiplier(self) -> Callable[[np.ndarray, np.ndarray], None]:
         """`multiply`, for a loop that calls it with the same arrays. It keeps them alive."""
         return build.load("blocks.c").bound(
@@ -220,6 +239,9 @@ class DiagonalPattern:
 
     def multiply(self, values: np.ndarray, x: np.ndarray) -> None:
         x[: self.size] *= values
+
+    def sandwich(self, left: sp.csr_array, values: np.ndarray, right: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array(left.T * values) @ right
 
     def multiplier(self) -> Callable[[np.ndarray, np.ndarray], None]:
         return self.multiply

@@ -52,7 +52,8 @@ def singular_node(name: str, position: np.ndarray, cell: str = "") -> ValueError
     node = ", ".join(f"{each if abs(each) > rounding else 0:.6g}" for each in position)
     return ValueError(
         f"{name} is singular at the node ({node}){cell and f', of {cell}'}. Its coefficient must "
-        "be regular there: look for a zero, or for cells that no term covers."
+        "be regular there: look for a zero, or for cells that no term covers. If conditions fix "
+        "all that a multiplier constrains there, as two tractions do for a rotation, fix it too."
     )
 
 
@@ -63,7 +64,7 @@ class InverseMass:
         values: The blocks of M, which are inverted in place.
         fixed: A mask, in the order of the blocks.
         name: What to call M in an error.
-        doubtful: Whether a block may need pivoting, or be singular up to rounding. It costs a test.
+        original: A copy of the values, if a block may need pivoting or be singular up to rounding.
 
     Attributes:
         largest: The largest entry of its diagonal.
@@ -75,14 +76,10 @@ class InverseMass:
         values: np.ndarray,
         fixed: np.ndarray,
         name: str,
-        doubtful: bool = False,
+        original: np.ndarray | None = None,
     ) -> None:
         self.blocks, self.layout, self.values = blocks, blocks.layout, values
-        owned, pattern, original = (
-            blocks.halo.owned,
-            blocks.pattern,
-            values.copy() if doubtful else None,
-        )
+        owned, pattern = blocks.halo.owned, blocks.pattern
         self._rows = rows = pattern.used(around=fixed[:owned]) if fixed.any() else np.empty(0, int)
         self._coupling = pattern.rows(values, rows, None, owned)
         with np.errstate(all="ignore"):
@@ -117,7 +114,9 @@ class InverseMass:
             blocks = NodeBlocks(
                 space, [terms], product.symmetric, like=like.blocks if like else None
             )
-            fixed = trace_mask(domain, blocks.layout, space.k, r, True, laplacian.essential)
+            given = laplacian.sigma_essential
+            given = laplacian.essential if given is None else given
+            fixed = trace_mask(domain, blocks.layout, space.k, r, True, given)
             return cls(blocks, blocks.matrices.pop(), fixed, "The lumped mass")
 
     @property

@@ -20,6 +20,8 @@ class Laplacian:
         essential: Where the traces of σ and u are given.
         reaction: The inner product of the term without derivatives.
         boundary_terms: More terms in the mass of σ.
+        sigma_essential: Where the trace of σ is given, if that is not where u's is. So it is at a
+            wall with no slip, in the vorticity form of viscous flow.
     """
 
     domain: Domain
@@ -30,6 +32,7 @@ class Laplacian:
     essential: Facets
     reaction: Product | None = None
     boundary_terms: Callable[[NodalSpace], list[Term]] = lambda space: []
+    sigma_essential: Facets | None = None
 
     def gauss_points(self, r: int) -> int:
         """Exact where the integrands are polynomials, and one more point elsewhere."""

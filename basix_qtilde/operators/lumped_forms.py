@@ -15,7 +15,7 @@ from basix_qtilde.kernels.metric import is_nearly_symmetric
 from basix_qtilde.operators.lumped_terms import Term, boundary_term, volume_term
 from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel.collective import anywhere
-from basix_qtilde.spaces.nodal import JoinedSpaces, NodalSpace
+from basix_qtilde.spaces.nodal import JoinedSpaces, NodalDofs, NodalSpace
 from basix_qtilde.spaces.traces import node_grids
 
 
@@ -70,88 +70,76 @@ class LumpedForm:
         self.space: NodalSpace | JoinedSpaces = (
             spaces[0] if len(spaces) == 1 else JoinedSpaces(spaces)
         )
-        self._volume: dict[tuple[int, int], list[FormCoefficient]] = {}
-        self._boundary: list[tuple[tuple[int, int], FormCoefficient]] = []
-        self._surely_symmetric, expressions = len(spaces) == 1, []
+        ends, m = np.cumsum([0, *(space.m for space in spaces)]), self.space.m
+        # All blocks' terms on the same cells or facets make one coefficient.
+        regions: dict[tuple, tuple[Integrand, np.ndarray]] = {}
         for (i, j), of_block in integrands.items():
-            for integrand in of_block:
-                matrix = coefficient_matrix(integrand.terms, spaces[i].m, spaces[j].m)
-                coefficient = FormCoefficient(
-                    domain,
-                    matrix,
-                    integrand.entities(domain),
-                    f"The coefficient of {name[0].lower()}{name[1:]}",
-                )
-                if integrand.kind == "cell":
-                    self._volume.setdefault((i, j), []).append(coefficient)
-                else:
-                    self._boundary.append(((i, j), coefficient))
-                self._surely_symmetric = self._surely_symmetric and is_symmetric(matrix)
-                expressions += coefficient.expressions()
-        self.watch = Watch(domain.comm, expressions)
-        self._terms = [(block, self._volume_term(*block)) for block in self._volume]
-        self._terms += [
-            ((i, j), self._boundary_term(spaces[i], spaces[j], each))
-            for (i, j), each in self._boundary
-        ]
+            for each in of_block:
+                tags = each.integral.subdomain_id()
+                key = each.kind, tags, tags == "everywhere" or id(each.integral.subdomain_data())
+                matrix = regions.setdefault(key, (each, np.zeros((m, m), object)))[1]
+                part = matrix[ends[i] : ends[i + 1], ends[j] : ends[j + 1]]
+                part += coefficient_matrix(each.terms, *part.shape)
+        self._volume: list[FormCoefficient] = []
+        self._boundary: list[FormCoefficient] = []
+        for each, matrix in regions.values():
+            label = f"The coefficient of {name[0].lower()}{name[1:]}"
+            coefficients = self._volume if each.kind == "cell" else self._boundary
+            coefficients.append(FormCoefficient(domain, matrix, each.entities(domain), label))
+        coefficients = self._volume + self._boundary
+        self._surely_symmetric = all(is_symmetric(each.matrix) for each in coefficients)
+        self.watch = Watch(domain.comm, (x for each in coefficients for x in each.expressions()))
+        self._terms = [self._volume_term()] if self._volume else []
+        self._terms += self.boundary_terms(1.0, self.space)
+
+    @property
+    def is_one_form(self) -> bool:
+        """Whether it is the mass of a single differential form."""
+        return type(self.space) is NodalSpace
 
     def product(self, factor: float, symmetric: bool) -> FormProduct:
-        """The first field's own terms over the cells."""
-        return FormProduct(
-            self.spaces[0].proxy, tuple(self._volume.get((0, 0), [])), factor, symmetric
-        )
+        """The terms over the cells, if it `is_one_form`."""
+        return FormProduct(self.spaces[0].proxy, tuple(self._volume), factor, symmetric)
 
-    def _volume_term(self, i: int, j: int) -> Term:
-        test, trial, coefficients = self.spaces[i], self.spaces[j], self._volume[i, j]
-        if i == j:
-            return volume_term(test, FormProduct(test.proxy, tuple(coefficients)))
-        grid = Grid.tensor(test.domain, line.lobatto(test.r)[0])
-        samplers = [each.on(grid) for each in coefficients]
+    def _volume_term(self) -> Term:
+        if self.is_one_form:
+            return volume_term(self.spaces[0], self.product(1.0, True))
+        space, domain = self.space, self.space.domain
+        grid = Grid.tensor(domain, line.lobatto(space.r)[0])
+        samplers = [each.on(grid) for each in self._volume]
 
         def term() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for cells in test.domain.chunks(test.points, test.domain.batches.order):
-                maps, values = (
-                    grid.at(cells),
-                    functools.reduce(np.add, (each(cells) for each in samplers)),
-                )
-                yield (
-                    cells,
-                    maps.dual_frames(test.proxy).swapaxes(2, 3) @ values @ maps.frames(trial.proxy),
-                )
+            for cells in domain.chunks(space.points * space.m, domain.batches.order):
+                values = functools.reduce(np.add, (each(cells) for each in samplers))
+                frames = space.frames(maps := grid.at(cells))
+                yield cells, frames.swapaxes(2, 3) @ values @ frames * maps.volume[..., None, None]
 
         return term
 
-    def _boundary_term(
-        self, test: NodalSpace, trial: NodalSpace, coefficient: FormCoefficient, factor: float = 1.0
-    ) -> Term:
-        sample = coefficient.field.sampler(node_grids(test), test.domain.sides)
-        assert coefficient.where is not None
-        return boundary_term(
-            test, coefficient.where, lambda cells, side, _: factor * sample(cells, side), trial
-        )
+    def boundary_terms(self, factor: float, space: NodalDofs) -> list[Term]:
+        """On the same fields, at any degree."""
 
-    def boundary_terms(self, factor: float, space: NodalSpace) -> list[Term]:
-        """Those of a single field, on its space at any degree."""
-        return [self._boundary_term(space, space, each, factor) for _, each in self._boundary]
+        def term(coefficient: FormCoefficient) -> Term:
+            sample = coefficient.field.sampler(node_grids(space), space.domain.sides)
+            assert coefficient.where is not None
+            return boundary_term(
+                space, coefficient.where, lambda cells, side, _: factor * sample(cells, side), False
+            )
+
+        return [*map(term, self._boundary)]
 
     def assemble(self, like: NodeBlocks | None = None, try_diagonal: bool = True) -> NodeBlocks:
         """With the current coefficients. Only one triangle is stored while they are symmetric."""
-        ends = np.cumsum([0, *(space.m for space in self.spaces)])
-        symmetric, asymmetries = len(self.spaces) == 1 and (like is None or like.symmetric), []
+        symmetric, asymmetries = like is None or like.symmetric, []
 
-        def placed(block: tuple[int, int], term: Term) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        def checked(term: Term) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             for cells, matrices in term():
-                if len(self.spaces) > 1:
-                    widths = [(ends[i], ends[-1] - ends[i + 1]) for i in block]
-                    matrices = np.pad(matrices, [(0, 0), (0, 0), *widths])
-                elif symmetric and not self._surely_symmetric:
+                if symmetric and not self._surely_symmetric:
                     asymmetries.append(not is_nearly_symmetric(matrices))
                 yield cells, matrices
 
-        sums = [[functools.partial(placed, *each) for each in self._terms]]
-        blocks = NodeBlocks(
-            self.space, sums, symmetric, try_diagonal and len(self.spaces) == 1, like
-        )
+        sums = [[functools.partial(checked, each) for each in self._terms]]
+        blocks = NodeBlocks(self.space, sums, symmetric, try_diagonal and self.is_one_form, like)
         if symmetric and anywhere(self.space.domain.comm, any(asymmetries)):
             symmetric = False
             blocks = NodeBlocks(self.space, sums, symmetric, False)

@@ -89,9 +89,9 @@ class LumpedMass:
 
     def _keep(self, blocks: NodeBlocks, doubtful: bool = False) -> None:
         self._blocks, fixed = blocks, np.zeros(blocks.halo.owned, bool)
-        self._inverse = InverseMass(
-            blocks, blocks.matrices[0].copy(), fixed, "The mass", doubtful
-        ).values
+        values = blocks.matrices[0]
+        original = values if doubtful else None
+        self._inverse = InverseMass(blocks, values.copy(), fixed, "The mass", original).values
 
     def matrix(self) -> PETSc.Mat:
         """A new assembled matrix M, in V's numbering."""

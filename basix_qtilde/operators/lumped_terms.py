@@ -8,7 +8,7 @@ from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import Facets, each_side
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
-from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.nodal import NodalDofs, NodalSpace
 from basix_qtilde.spaces.traces import node_grids, tangential
 
 # Yields chunks of cells, with matrices (cells, nodes or 1, m, m) that the Lobatto weights multiply.
@@ -28,14 +28,12 @@ TraceCoefficient = Callable[[np.ndarray, int, np.ndarray], np.ndarray]
 
 
 def boundary_term(
-    space: NodalSpace,
-    facets: Facets,
-    coefficient: TraceCoefficient,
-    trial: NodalSpace | None = None,
+    space: NodalDofs, facets: Facets, coefficient: TraceCoefficient, on_traces: bool = True
 ) -> Term:
     """The product of traces on the facets under the Lobatto rule, which keeps the node blocks.
 
-    Given the ``trial`` function's space, the coefficient acts on all components, not only traces.
+    Args:
+        on_traces: False lets the coefficient act on all components.
     """
     domain, grids = space.domain, node_grids(space)
     end_weight = line.lobatto(space.r)[1][0]  # the volume rule's factor across the facet
@@ -44,9 +42,10 @@ def boundary_term(
         for number, side, cells in each_side(domain, facets, space.points):
             maps = grids[number].at(cells)
             normals, areas = maps.normals(side)
-            frames = maps.frames(space.proxy) * (trial is not None or tangential(space, side))
-            right = maps.frames(trial.proxy) if trial else frames
-            local = frames.swapaxes(2, 3) @ coefficient(cells, number, normals) @ right
+            frames = space.frames(maps)
+            if on_traces and isinstance(space, NodalSpace):
+                frames = frames * tangential(space, side)
+            local = frames.swapaxes(2, 3) @ coefficient(cells, number, normals) @ frames
             matrices = np.zeros((len(cells), space.points, *local.shape[2:]))
             nodes = reference.trace_dofs(domain.n, 0, space.r, True, *side)
             matrices[:, nodes] = local * (areas / end_weight)[..., None, None]

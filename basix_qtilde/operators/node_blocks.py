@@ -167,6 +167,13 @@ class NodeBlocks(Generic[Space]):
         matrix = self.pattern.rows(values, rows, halo.global_indices(), halo.index_map.size_global)
         return sparse.owned_rows(sparse.placed(matrix, rows, halo.owned), halo.owned, self._comm)
 
+    def sandwich(self, left: PETSc.Mat, values: np.ndarray, right: PETSc.Mat) -> PETSc.Mat:
+        """The product of three matrices, with no need to assemble the blocks' own."""
+        (first, rows), (last, columns) = (
+            sparse.from_petsc(each, self._comm) for each in (left.transpose(PETSc.Mat()), right)
+        )
+        return sparse.to_petsc(self.pattern.sandwich(first, values, last), rows, columns)
+
     def store(self, x: np.ndarray, values: np.ndarray) -> None:
         """Overwrite a local vector in the space's order from one in this order."""
         if self._positions is None:

@@ -52,7 +52,8 @@ def harmonic_count(operator: Condensed) -> int | None:
     if operator.reaction and not anywhere(domain.comm, ~_reacting(operator)):
         return 0
     count = topology.betti_number(domain, operator.k, operator.laplacian.essential)
-    return None if operator.reaction and count else count
+    is_held = operator.reaction or operator.laplacian.sigma_essential is not None
+    return None if is_held and count else count
 
 
 class HarmonicForms(NamedTuple):

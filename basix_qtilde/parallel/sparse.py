@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from basix_qtilde.parallel.delivery import Delivery
 from basix_qtilde.parallel.halo import Halo
-from basix_qtilde.parallel.split_matrix import owned_rows
+from basix_qtilde.parallel.split_matrix import local_rows, owned_rows
 
 
 def from_triplets(
@@ -47,6 +47,18 @@ def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
         added = np.cumsum(np.bincount(targets + 1, minlength=rows.owned + 1))
         local = sp.csr_array((values, indices, local.indptr[: rows.owned + 1] + added), shape)
     return owned_rows(local, columns.owned, comm)
+
+
+def from_petsc(matrix: PETSc.Mat, comm: MPI.Comm) -> tuple[sp.csr_array, Halo]:
+    """This rank's rows on local column indices, and the halo of those columns."""
+    rows, (start, end) = local_rows(matrix), matrix.getOwnershipRangeColumn()
+    is_far = (rows.indices < start) | (rows.indices >= end)
+    ghosts, places = np.unique(rows.indices[is_far], return_inverse=True)
+    owners = np.searchsorted(matrix.getOwnershipRangesColumn(), ghosts, side="right") - 1
+    columns = rows.indices - start
+    columns[is_far] = end - start + places
+    halo = Halo.create(comm, end - start, ghosts, owners)
+    return sp.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], halo.size)), halo
 
 
 def placed(matrix: sp.csr_array, rows: np.ndarray, count: int) -> sp.csr_array:

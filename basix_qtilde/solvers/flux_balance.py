@@ -92,6 +92,8 @@ def solve_balanced(
     operator.compact()
     conductance, owned = operator.inverse.largest, operator.inverse.layout.halo.owned
 
+    resistance = 0.01 / conductance if conductance else 0.0  # less than any flux meets
+
     # The products will overwrite this flux, which is mostly zero unless there is gravity.
     known: np.ndarray | slice = _where_set(sigma)
     earlier = sigma[known]
@@ -123,6 +125,8 @@ def solve_balanced(
             sealed.note_flows(np.hypot(load, operator.balance(rough, None)))
         residual = solver.balanced(load - operator.balance(sigma, p))
         left, flux, pressure = norms(comm, residual, sigma[:owned], p)
+        # Where gravity alone drives the flow, the pressure may be nothing but rounding.
+        pressure = max(pressure, resistance * flux)
         flows = supply + flux / operator.r ** (operator.k - 1) + _NO_FLOW / rtol * initial
         imbalance = float(ratio(left, flows))
         error = float(ratio(sealed.error(residual), pressure)) if sealed else 0.0
@@ -130,7 +134,8 @@ def solve_balanced(
 
     errors = refine(correct, rtol, first=solver.linear.ksp.rtol, loosest=0.1)
     if sealed:
-        sealed.warn_if_inaccurate("The pressure", p, errors[1])
+        size = max(largest(comm, p), resistance * largest(comm, sigma))
+        sealed.warn_if_inaccurate("The pressure", size, errors[1])
     if not imbalance <= 100 * rtol:
         warn_of_accuracy("The balance of mass", imbalance, solver.linear.ksp.rtol)
     return sigma, p

@@ -62,6 +62,11 @@ class LinearSolver:
         """Of all solves and methods so far, inner ones included."""
         return self.krylov.progress.iterations
 
+    @property
+    def given_up(self) -> list[str]:
+        """The methods that it has tried before the present one, in words."""
+        return self._given_up
+
     @functools.cached_property
     def _difficulty(self) -> Difficulty:
         return difficulty.measure(self.system.operator)

@@ -161,6 +161,12 @@ def _has_blocks(operator: Condensed) -> bool:
     return operator.space.is_pressure and 1 < operator.space.cell_size <= _LARGEST_BLOCK
 
 
+def _splits(operator: Condensed) -> bool:
+    laplacian = operator.laplacian
+    is_usual = laplacian.symmetric and laplacian.sigma_essential is None
+    return 0 < operator.k < operator.domain.n and is_usual
+
+
 _IN_BLOCKS = f"k = n and r > 1, with at most {_LARGEST_BLOCK} pressures a cell"
 
 USERS_METHOD = Method(USERS_PC, _give_entries, needs_entries=True)
@@ -189,8 +195,8 @@ METHODS = {
         Method(
             "auxiliary_space",
             _auxiliary_space,
-            "0 < k < n, with symmetric coefficients",
-            lambda s: 0 < s.k < s.domain.n and s.laplacian.symmetric,
+            "0 < k < n, with symmetric coefficients and the same essential facets for σ and u",
+            _splits,
             "python",
         ),
         Method("direct", _direct, needs_entries=True),

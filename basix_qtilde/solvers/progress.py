@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from basix_qtilde.parallel import interrupts
 from basix_qtilde.solvers.callbacks import guarded
 
-_QUIET_SECONDS, _BETWEEN_LINES, _FIRST_VERDICT = 2.0, 0.25, 10
+_QUIET_SECONDS, _BETWEEN_LINES = 2.0, 0.25
 
 
 def _is_shown(comm: MPI.Comm) -> bool:
@@ -29,6 +29,7 @@ class Progress:
     Attributes:
         iterations: Of every KSP that it has watched.
         patience: How many more iterations a solve may seem to need, before it is stopped.
+        grace: How many iterations it takes before that is judged.
         method, remark: For the line.
         relay: Is told of each iteration, with the residual norm over the first of its solve.
         interrupted: Whether it has stopped the last solve for Ctrl-C.
@@ -37,6 +38,7 @@ class Progress:
     def __init__(self, comm: MPI.Comm) -> None:
         self.iterations, self.patience, self._shown = 0, math.inf, _is_shown(comm)
         self._comm, self.method, self.remark, self.interrupted = comm, "", "", False
+        self.grace = 10
         self.relay: Callable[[float], None] | None = None
         self._norms: list[float] = []
         self._next_line, self._width = math.inf, 0
@@ -76,10 +78,10 @@ class Progress:
             state = f"residual {norm / first:.1e}, wanted {ksp.rtol:.0e}"
             line = f"{self.method}: iteration {self.iterations}, {state}"
             self._write(f"{line}; {self.remark}" if self.remark else line)
-        if step >= _FIRST_VERDICT and 0 < ksp.rtol * first < norm:
+        if step >= self.grace and 0 < ksp.rtol * first < norm:
             half = step // 2  # CG's residual does not fall steadily, so take the best so far
             gain = math.log(min(self._norms[: half + 1]) / min(self._norms)) / (step - half)
             missing = math.log(min(self._norms) / (ksp.rtol * first))
-            if missing > gain * self.patience or step > 2 * self.patience + _FIRST_VERDICT:
+            if missing > gain * self.patience or step > 2 * self.patience + self.grace:
                 return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         return PETSc.KSP.ConvergedReason.ITERATING

@@ -156,13 +156,13 @@ class SealedSolver:
 
         (error,) = refine(correct, rtol or linear.ksp.rtol, loosest=0.1)
         if rtol is None:
-            self.warn_if_inaccurate("The solution", x, error)
+            self.warn_if_inaccurate("The solution", largest(comm, x), error)
         return x
 
-    def warn_if_inaccurate(self, subject: str, x: np.ndarray, error: float) -> None:
-        """Given the error that refinement has left."""
+    def warn_if_inaccurate(self, subject: str, size: float, error: float) -> None:
+        """Given the solution's largest entry, and the error that refinement has left."""
         bodies, rtol, comm = self._bodies, self._linear.ksp.rtol, self._comm
-        rounding = float(ratio(self._rounding().max(initial=0), largest(comm, x)))
+        rounding = float(ratio(self._rounding().max(initial=0), size))
         if error < 1e3 * rounding:  # which then explains it
             error, rounding = 0.0, max(error, rounding)
         if self._linear.is_quiet:  # Deflation may leave so little that rounding shows.

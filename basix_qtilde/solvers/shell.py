@@ -17,14 +17,22 @@ Operator = Callable[[np.ndarray], np.ndarray]  # on the owned entries of a vecto
 class Shell(PythonContext):
     """The context of a PETSc object of type "python"."""
 
-    def __init__(self, function: Operator, description: str = "") -> None:
-        self._function, self._description = function, description
+    def __init__(
+        self, function: Operator, description: str = "", diagonal: np.ndarray | None = None
+    ) -> None:
+        self._function, self._description, self._diagonal = function, description, diagonal
 
     @guarded
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._function(x.array_r)
 
     apply = mult
+
+    @guarded
+    def getDiagonal(self, _: object, diagonal: PETSc.Vec) -> None:
+        if self._diagonal is None:
+            raise ValueError("This operator is matrix-free, and has no diagonal.")
+        diagonal.array_w[:] = self._diagonal
 
     def view(self, _: object, viewer: PETSc.Viewer) -> None:
         if self._description and viewer.getType() == PETSc.Viewer.Type.ASCII:

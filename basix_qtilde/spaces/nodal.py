@@ -2,6 +2,7 @@
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from dolfinx import fem
 
 from basix_qtilde.domain import flat
 from basix_qtilde.domain.layout import Layout
-from basix_qtilde.domain.maps import Proxy, proxy_of, reference_frame
+from basix_qtilde.domain.maps import Maps, Proxy, proxy_of, reference_frame
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import element, identify_nodal
 from basix_qtilde.forms import line
@@ -25,12 +26,16 @@ def lagrange_order(element: Any) -> np.ndarray:
     return reference.grid_order(np.asarray(element.points))
 
 
-class NodalDofs:
+class NodalDofs(ABC):
     """DOFs of which each cell has m at each of its Lobatto nodes, in (component, node) order."""
 
     def __init__(self, domain: Domain, r: int, m: int, layout: Layout) -> None:
         self.domain, self.r, self.m, self.layout = domain, r, m, layout
         self.points = (r + 1) ** domain.n
+
+    @abstractmethod
+    def frames(self, maps: Maps) -> np.ndarray:
+        """The matrix from a node's m DOFs to the field's components."""
 
     def nodes(self) -> tuple[Halo, np.ndarray]:
         """The mesh nodes, and the local node of each local DOF, or -1 outside the owned cells."""
@@ -65,6 +70,9 @@ class NodalSpace(NodalDofs):
         ufl_element = element(domain.mesh.basix_cell(), k, r, proxy=choice)
         return cls(domain, fem.functionspace(flat.mesh_for(domain, proxy), ufl_element))
 
+    def frames(self, maps: Maps) -> np.ndarray:
+        return maps.frames(self.proxy)
+
     def on(self, domain: Domain) -> "NodalSpace":
         """The same space, once the mesh has moved."""
         moved = copy.copy(self)
@@ -95,6 +103,26 @@ class NodalSpace(NodalDofs):
         return lambda cells: layout.gather(x, cells) @ projection.T
 
 
+class BlockedSpace(NodalSpace):
+    """A vector of Lagrange elements on the Lobatto nodes, such as a rotation in 3D.
+
+    Attributes:
+        order: Which of the element's DOFs is at each node.
+    """
+
+    def __init__(self, domain: Domain, V: fem.FunctionSpace) -> None:
+        kind, m = identify_nodal(V.ufl_element().sub_elements[0]), V.dofmap.bs
+        self.V, self.k, self.proxy = V, kind.k, "scalar"
+        self.order = lagrange_order(V.element.basix_element)
+        dofs = m * V.dofmap.list[: domain.count, None, self.order] + np.arange(m)[:, None]
+        halo = Halo(domain.comm, V.dofmap.index_map).widened(m)
+        layout = Layout(halo, SignedIndices.of(dofs.reshape(domain.count, m * len(self.order))))
+        NodalDofs.__init__(self, domain, kind.r, m, layout)
+
+    def frames(self, maps: Maps) -> np.ndarray:
+        return maps.frames("scalar") * np.eye(self.m)
+
+
 class JoinedSpaces(NodalDofs):
     """Several nodal spaces of one degree in one vector, so that a node's block can couple them.
 
@@ -106,7 +134,7 @@ class JoinedSpaces(NodalDofs):
         halos, comm = [space.layout.halo for space in spaces], spaces[0].domain.comm
         owned = sum(halo.owned for halo in halos)
         start, next_owned, next_ghost = comm.exscan(owned) or 0, 0, owned
-        self.places, ghosts, dofs = [], [], []
+        self._spaces, self.places, ghosts, dofs = spaces, [], [], []
         for space, halo in zip(spaces, halos, strict=True):
             own = next_owned + np.arange(halo.owned)
             ghosts.append(halo.extend(start + own)[halo.owned :])
@@ -119,3 +147,10 @@ class JoinedSpaces(NodalDofs):
             Halo.create(comm, owned, np.concatenate(ghosts), owners), SignedIndices(np.hstack(dofs))
         )
         super().__init__(spaces[0].domain, spaces[0].r, sum(space.m for space in spaces), layout)
+
+    def frames(self, maps: Maps) -> np.ndarray:
+        frames, start = np.zeros((*maps.volume.shape, self.m, self.m)), 0
+        for space in self._spaces:
+            own = slice(start, start := start + space.m)
+            frames[..., own, own] = space.frames(maps)
+        return frames

@@ -80,34 +80,35 @@ class PublicSpace:
             element = trimmed_element(mesh.basix_cell(), space.k, space.r, proxy=proxy)
             V = fem.functionspace(flat.mesh_for(space.domain, space.proxy), element)
         self.V, self.basis = V, ElementBasis(V)
-        self._matrix = _to_element(V.ufl_element(), space.k, space.r, space.proxy)
+        self.to_element = _to_element(V.ufl_element(), space.k, space.r, space.proxy)
 
     def matrices(self, cells: np.ndarray) -> np.ndarray:
         """From sub-grid to element coefficients; shape (cells or 1, DOFs, DOFs)."""
         space, domain = self.space, self.space.domain
         if space.is_pressure:
-            return domain.orientation[cells, None, None] * self._matrix
+            return domain.orientation[cells, None, None] * self.to_element
         if space.proxy != "density":
-            return self._matrix[None]
+            return self.to_element[None]
         points, weights = line.gauss(space.r + (domain.n * domain.element.degree) // 2)
         grid, weights = Grid.tensor(domain, points), reference.kron([weights] * domain.n)
         determinant = grid.at(cells).determinant[:, :, None, None]
         if domain.affine:
-            return self._matrix / determinant[:, 0]
+            return self.to_element / determinant[:, 0]
         table = space.tabulate(grid.points)
         weighted = reference.mass_matrices(table, weights, determinant)
-        return self._matrix @ np.linalg.solve(weighted, table[0].T * weights @ table[0])
+        return self.to_element @ np.linalg.solve(weighted, table[0].T * weights @ table[0])
 
     def _convert(self, cells: np.ndarray, values: np.ndarray, back: bool) -> np.ndarray:
         if self.space.proxy == "density":
             matrices, values = self.matrices(cells), values[..., None]
             return (np.linalg.solve(matrices, values) if back else matrices @ values)[..., 0]
-        return self._oriented(values, cells) @ (self.inverse if back else self._matrix).T
+        return self._oriented(values, cells) @ (self.inverse if back else self.to_element).T
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         """From element to sub-grid coefficients, on the reference cell."""
-        return np.linalg.inv(self._matrix)
+        # Or a load on one facet would leave rounding on the others.
+        return assembly.pruned(np.linalg.inv(self.to_element)).toarray()
 
     def function(self, x: np.ndarray, name: str) -> fem.Function:
         """A new Function from a local sub-grid vector."""
@@ -141,7 +142,8 @@ class PublicSpace:
         shares = layout.halo.extend(owned) / self._cell_counts
         for cells in self.space.domain.chunks(self.space.cell_size):
             local = (
-                self.basis.transform("Tt_apply", layout.gather(shares, cells), cells) @ self._matrix
+                self.basis.transform("Tt_apply", layout.gather(shares, cells), cells)
+                @ self.to_element
             )
             self.space.layout.add(x, cells, self._oriented(local, cells))
         return self.space.halo.reverse(x)[: self.space.halo.owned]
@@ -166,6 +168,27 @@ class PublicSpace:
     @functools.cached_property
     def _cell_counts(self) -> np.ndarray:
         return self.basis.layout.cell_counts()
+
+    def change_of_basis(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The matrices of `store` and of `vector`. Each row is the mean of its cells' own."""
+        cells, ours, theirs = (
+            np.arange(self.space.domain.count),
+            self.space.layout,
+            self.basis.layout,
+        )
+        outward, inward = (
+            self.basis.transform(name, np.tile(local, (len(cells), 1, 1)), cells)
+            for name, local in (
+                ("Tt_inv_apply", assembly.pruned(self.to_element).toarray()),
+                ("T_apply", self.inverse.T),
+            )
+        )
+
+        def mean(rows: Layout, columns: Layout, local: np.ndarray) -> PETSc.Mat:
+            shares = self._oriented(1 / rows.gather_unsigned(rows.cell_counts(), cells), cells)
+            return assembly.summed(rows, columns, np.ascontiguousarray(shares[:, :, None] * local))
+
+        return mean(theirs, ours, outward), mean(ours, theirs, inward.swapaxes(1, 2))
 
     def assemble(
         self, columns: Layout, compose: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None

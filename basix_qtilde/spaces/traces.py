@@ -12,11 +12,11 @@ from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.parallel.collective import together
-from basix_qtilde.spaces.nodal import NodalSpace
+from basix_qtilde.spaces.nodal import NodalDofs, NodalSpace
 from basix_qtilde.spaces.trimmed import TrimmedSpace, form_components
 
 
-def node_grids(space: NodalSpace) -> list[Grid]:
+def node_grids(space: NodalDofs) -> list[Grid]:
     """The Lobatto nodes on each side."""
     nodes = [line.lobatto(space.r)[0]] * space.domain.n
     return [facet_grid(space.domain, side, nodes) for side in space.domain.sides]

@@ -138,6 +138,24 @@ def test_forchheimer(tmp_path):
     assert value(output, "β = 20, flow rate") == pytest.approx(0.2, rel=1e-7)
 
 
+@pytest.mark.slow
+def test_mandel(tmp_path):
+    """Against its series. With incompressible constituents the overshoot fades as ν nears 1/2."""
+    (_, peak, error), (_, flat, stiff_error) = rows(demo("mandel", tmp_path), "ν")
+    assert peak > 1.08 and flat < 1.002 and max(error, stiff_error) < 0.01
+
+
+@pytest.mark.slow
+def test_subsidence(tmp_path):
+    output = demo("subsidence", tmp_path, ranks=2)
+    assert value(output, "subsidence") == pytest.approx(value(output, "Geertsma"), rel=0.03)
+
+
+@pytest.mark.slow
+def test_eddy_currents(tmp_path):
+    assert value(demo("eddy_currents", tmp_path), "largest error") < 0.02
+
+
 def test_advection_diffusion(tmp_path):
     assert value(demo("advection_diffusion", tmp_path), "relative error") < 0.01
 

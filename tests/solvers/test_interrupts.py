@@ -63,7 +63,7 @@ def test_in_a_solve_on_any_ranks(kind, place, action, monkeypatch):
     elif kind == "darcy-1" or kind == "saddle":
         monkeypatch.setattr(Condensed, "balance", once(action, Condensed.balance, 1))
     else:
-        owner = SchurComplement if kind == "forms-coupled" else Condensed
+        owner = SchurComplement if kind in ("forms-coupled", "forms-drift") else Condensed
         monkeypatch.setattr(owner, "apply", once(action, owner.apply, 1))
     with pytest.raises(KeyboardInterrupt):
         answer(problem)

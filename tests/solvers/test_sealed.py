@@ -172,6 +172,15 @@ def test_gravity_only_adds_its_potential():
     assert error < 2e-8 and not said
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_pressure_that_is_zero_draws_no_warning():
+    """Gravity drives the flow along the layers."""
+    mesh = scrambled_mesh(2, 4)
+    K = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] < 0.25, 1e-6, 1.0)
+    flux = qt.DarcyProblem(mesh, 3, K, gravity=[0, 1], pressure=0.0).solve()[0]
+    assert plain.norm(mesh, flux - ufl.as_vector([0, K])) < 1e-9
+
+
 def test_a_flow_inside_a_sealed_body_is_beyond_double_precision():
     rock = Reservoir(2, 1, 1e14)
     wells = [((0.15, 0.6), 1.0), ((0.5, 0.9), -1.0)]

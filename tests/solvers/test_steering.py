@@ -115,6 +115,7 @@ def test_an_error_under_petscs_flag_is_of_both_kinds_on_any_ranks(case):
         ("forms-drift", "block_icc", "incomplete_factor"),
         ("forms-drift", "direct", "factorisation"),
         ("forms-coupled", "additive_schwarz", "ADDITIVE_SCHWARZ"),
+        ("forms-coupled", "block_multigrid", "BLOCK_MULTIGRID"),
         ("newton", "block_icc", "incomplete_factor"),
     ],
 )
@@ -136,7 +137,11 @@ def test_each_method_by_name_in_the_options(kind, name, alias, shared_path):
         ("darcy-2", "mpfa_multigrid", "only for k = n and r = 1.*takes tpfa_multigrid, block_icc"),
         ("hodge", "multigrid", "not a method.*takes p_multigrid, auxiliary_space, direct"),
         ("forms", "p_multigrid", "only for k < n"),
-        ("forms-coupled", "tpfa_multigrid", "no Hodge Laplacian.*direct, additive_schwarz"),
+        (
+            "forms-coupled",
+            "tpfa_multigrid",
+            "no Hodge Laplacian.*block_multigrid, direct, additive_s",
+        ),
     ],
 )
 def test_a_method_that_cannot_apply_is_refused_on_all_ranks(kind, name, message):

@@ -11,7 +11,7 @@ import numpy as np
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.values import widen
 from basix_qtilde.domain.boundary import each_side, facet_grid
-from basix_qtilde.domain.lining import ROUNDING, Lining, positions
+from basix_qtilde.domain.lining import ROUNDING, Lining, glued_sides, positions
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.forms import line
 from basix_qtilde.operators.layer import FEWEST_NODES, Layer, Materials, Sides
@@ -44,6 +44,14 @@ def lining_of(domain: Domain, pml: Thickness) -> Lining:
             thickness[_ENDS[name[1:]], axes.index(name[0])] = value
     if anywhere(domain.comm, thickness != domain.comm.bcast(thickness)):
         raise ValueError("pml must be the same on every rank.")
+    is_glued = glued_sides(domain) & (thickness > 0)
+    if is_glued.any() and (isinstance(pml, Mapping) or is_glued.all()):
+        end, number = np.argwhere(is_glued)[0]
+        raise ValueError(
+            f"The mesh is periodic, and its side {axes[number]}{'-+'[end]} is glued to another, so "
+            "it cannot have a pml. That can line only sides that are walls."
+        )
+    thickness[is_glued] = 0
     for axis, needed, width in zip(axes, thickness.sum(axis=0), box[1] - box[0], strict=True):
         if needed >= width * (1 - 1e-9):
             raise ValueError(

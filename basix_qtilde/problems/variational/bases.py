@@ -24,6 +24,7 @@ from basix_qtilde.operators.inverse_mass import InverseMass
 from basix_qtilde.operators.lumped_forms import LumpedForm
 from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel.collective import anywhere
+from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.problems.variational.plain import PlainBasis
 from basix_qtilde.spaces.nodal import JoinedSpaces, NodalSpace
 from basix_qtilde.spaces.public import PublicSpace
@@ -45,13 +46,13 @@ class SubGridBasis:
 
     Attributes:
         has_all_conditions: Whether the field's fixed DOFs are those of whole boundary facets. Only
-            then does this basis serve.
+            then can the field's vector be in this basis.
     """
 
     def __init__(self, space: TrimmedSpace, V: fem.FunctionSpace, fixed: np.ndarray) -> None:
         self.space, self.halo, domain = space, space.halo, space.domain
         self.size, self.parts = self.halo.owned, [slice(None)]
-        self._public, self.essential = PublicSpace(space, V), fixed_facets(domain, V, fixed)
+        self.public, self.essential = PublicSpace(space, V), fixed_facets(domain, V, fixed)
         mask = trace_mask(domain, space.layout, space.k, space.r, False, self.essential)
         self.fixed = mask[: self.size]
         surplus = int(fixed[: V.dofmap.index_map.size_local].sum() - self.fixed.sum())
@@ -74,21 +75,33 @@ class SubGridBasis:
         return cls(TrimmedSpace(domain, kind.k, kind.r, proxy), V, fixed)
 
     def to_public(self, x: np.ndarray, _: int) -> np.ndarray:
-        values = self._public.basis.layout.zeros()
-        self._public.store(self.halo.extend(x), values)
+        values = self.public.basis.layout.zeros()
+        self.public.store(self.halo.extend(x), values)
         return values
 
     def from_public(self, values: np.ndarray, _: int) -> np.ndarray:
-        return self._public.vector(values)[: self.halo.owned]
+        return self.public.vector(values)[: self.halo.owned]
 
     def load_from_public(self, load: np.ndarray, _: int) -> np.ndarray:
-        return self._public.load(load)
+        return self.public.load(load)
 
     def load_to_public(self, load: np.ndarray, _: int) -> np.ndarray:
-        return self._public.public_load(load)
+        return self.public.public_load(load)
 
     def matrix(self, _: int) -> PETSc.Mat:
-        return self._public.assemble(self.space.layout)
+        return self.public.assemble(self.space.layout)
+
+
+class ConvertedBasis(PlainBasis):
+    """DOLFINx's own, for a field whose conditions do not fit the `SubGridBasis` of its kernels.
+
+    Attributes:
+        inward, outward: The matrices that take values into that basis, and out of it.
+    """
+
+    def __init__(self, sub_grid: SubGridBasis, halo: Halo, fixed: np.ndarray) -> None:
+        super().__init__([halo], [fixed])
+        self.sub_grid, (self.outward, self.inward) = sub_grid, sub_grid.public.change_of_basis()
 
 
 class NodeBasis:
@@ -125,7 +138,7 @@ class NodeBasis:
             )
             values *= self.sign
             self.inverse = InverseMass(
-                self.blocks, values.copy(), self._conditions, self.form.name, doubtful=True
+                self.blocks, values.copy(), self._conditions, self.form.name, values
             )
         self.form.watch.note()
         return True
@@ -156,6 +169,12 @@ class NodeBasis:
         """A new matrix of `multiply`."""
         values = self.inverse.values if inverse else self.blocks.matrices[0]
         return self.blocks.to_petsc(self.sign * values)
+
+    def eliminated(self, left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+        """left M⁻¹ right."""
+        product = self.blocks.sandwich(left, self.inverse.values, right)
+        product.scale(self.sign)
+        return product
 
     def to_public(self, x: np.ndarray, place: int) -> np.ndarray:
         values = self.form.space.layout.zeros()

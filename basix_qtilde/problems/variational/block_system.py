@@ -3,29 +3,52 @@
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
 
+from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.parallel.collective import anywhere, norms
+from basix_qtilde.parallel.sparse import ArrayMatrix
+from basix_qtilde.problems.variational.aspects import Aspect
 from basix_qtilde.problems.variational.bases import Basis, NodeBasis
 from basix_qtilde.problems.variational.couplings import Coupling, KernelCoupling
 from basix_qtilde.problems.variational.plain import AssembledMass
 from basix_qtilde.problems.variational.unknowns import Unknowns
-from basix_qtilde.problems.variational.user_forms import Block
 
 Mass: TypeAlias = NodeBasis | AssembledMass
 Vectors: TypeAlias = list[np.ndarray]  # the owned entries of a vector in each basis
 
 
-class Link(NamedTuple):
-    """Some terms of a block, with the numbers of the bases of its rows and columns."""
+class Link:
+    """Some terms of a block, with the numbers of the bases of its rows and columns.
 
-    block: Block
-    row: int
-    column: int
-    coupling: Coupling
+    Args:
+        left, right: The `ConvertedBasis.inward` of either, if the coupling needs it.
+    """
+
+    def __init__(
+        self,
+        row: int,
+        column: int,
+        coupling: Coupling,
+        left: PETSc.Mat | None = None,
+        right: PETSc.Mat | None = None,
+    ) -> None:
+        self.row, self.column, self.coupling = row, column, coupling
+        self._matrices = left, right
+        self._left, self._right = (ArrayMatrix(each) if each else None for each in (left, right))
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        y = self.coupling.apply(self._right.times(x) if self._right else x)
+        return self._left.transposed_times(y) if self._left else y
+
+    def matrix(self) -> PETSc.Mat:
+        """A new one."""
+        matrix, (left, right) = self.coupling.matrix(), self._matrices
+        matrix = matrix @ right if right else matrix
+        return left.transpose(PETSc.Mat()) @ matrix if left else matrix
 
 
 class BlockSystem:
@@ -35,6 +58,8 @@ class BlockSystem:
         bases: Those of the lumped fields, which are also in ``lumped``, and then the others.
         homes: For each field, the number of its basis and its place in that.
         public_fixed: For each field, a local mask of the DOFs that conditions fix.
+        aspects: For each field, its values and its derivative as far as they are tabulated.
+        domain: The mesh on which the kernels run, or None if they cannot.
         version, kernel_version: Count the changes of any block, and of those on the kernels.
     """
 
@@ -46,9 +71,12 @@ class BlockSystem:
         bases: Sequence[Basis],
         homes: Sequence[tuple[int, int]],
         links: Sequence[Link],
+        aspects: Sequence[Sequence[Aspect]],
+        domain: Domain | None,
     ) -> None:
         self.unknowns, self.comm, self.public_fixed = unknowns, unknowns.comm, public_fixed
         self.bases, self.homes, self.links = bases, homes, links
+        self.aspects, self.domain = aspects, domain
         self.lumped: list[Mass] = [each for each in bases if isinstance(each, Mass)]
         self.version = self.kernel_version = 0
 
@@ -58,6 +86,10 @@ class BlockSystem:
             if part.refresh():
                 self.version += 1
                 self.kernel_version += isinstance(part, NodeBasis | KernelCoupling)
+
+    def couplings(self, row: int, column: int) -> list[Coupling]:
+        """Those between two bases."""
+        return [x.coupling for x in self.links if (x.row, x.column) == (row, column)]
 
     def _zeros(self, number: int) -> np.ndarray:
         return np.zeros(self.bases[number].size, PETSc.ScalarType)
@@ -69,7 +101,7 @@ class BlockSystem:
         products = []
         for row in rows:
             terms = [
-                link.coupling.apply(source)
+                link.apply(source)
                 for link in self.links
                 if link.row == row and (source := x[link.column]) is not None
             ]

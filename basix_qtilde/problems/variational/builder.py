@@ -11,14 +11,21 @@ from dolfinx import fem
 from basix_qtilde.domain import flat
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.operators.lumped_forms import LumpedForm, why_not_lumped
-from basix_qtilde.problems.variational.bases import Basis, NodalField, NodeBasis, SubGridBasis
+from basix_qtilde.problems.variational import aspects
+from basix_qtilde.problems.variational.bases import (
+    Basis,
+    ConvertedBasis,
+    NodalField,
+    NodeBasis,
+    SubGridBasis,
+)
 from basix_qtilde.problems.variational.block_system import BlockSystem, Link, Mass
-from basix_qtilde.problems.variational.couplings import AssembledCoupling, Coupling
+from basix_qtilde.problems.variational.couplings import AssembledCoupling
 from basix_qtilde.problems.variational.kernel_terms import Side, Split, split_block
 from basix_qtilde.problems.variational.plain import AssembledBlock, Assembly, PlainBasis, PlainRoute
 from basix_qtilde.problems.variational.reading import Reading, Refusal, nodal_kind, summary
 from basix_qtilde.problems.variational.user_forms import Block
-from basix_qtilde.spaces.nodal import JoinedSpaces, NodalSpace
+from basix_qtilde.spaces.nodal import BlockedSpace, JoinedSpaces, NodalSpace
 
 
 class Route(NamedTuple):
@@ -45,7 +52,7 @@ def _unsampled(error: Exception) -> Refusal:
 
 def _has_usual_dofs(V: fem.FunctionSpace, domain: Domain) -> bool:
     """Whether it has its element's own DOFs on each entity of this mesh, and shares no others."""
-    if V.mesh is not domain.mesh or V.dofmap.bs > 1 or V.ufl_element().is_real:
+    if V.mesh is not domain.mesh or V.ufl_element().is_real:
         return False
     counts = [len(V.dofmap.dof_layout.entity_dofs(dim, 0)) for dim in range(domain.n + 1)]
     sizes = (n * V.mesh.topology.index_map(dim).size_global for dim, n in enumerate(counts) if n)
@@ -81,23 +88,26 @@ class Builder:
         bases: list[Basis] = [self._mass(group) for group in groups]
         homes = {f: (i, place) for i, group in enumerate(groups) for place, f in enumerate(group)}
         others = [field for field in fields if field not in homes]
-        self._sides |= {field: self._trimmed(field) for field in others}
+        self._sides |= {field: self._side(field) for field in others}
         blocks = itertools.product(fields, fields)
         splits = {b: self._split(b) for b in blocks if self._has(b) and b not in self.routes}
         for field in others:
-            side, homes[field] = self._sides[field], (len(bases), 0)
+            homes[field] = (len(bases), 0)
             is_used = any(field in block and split.couplings for block, split in splits.items())
-            own = PlainBasis([unknowns.halos[field]], [fixed[field]])
-            bases.append(side if is_used and isinstance(side, SubGridBasis) else own)
+            bases.append(self._basis(field, is_used))
         links = []
         for block, split in splits.items():
             (row, i), (column, j) = (homes[field] for field in block)
-            couplings: list[Coupling] = [*split.couplings]
+            inward = [getattr(bases[each], "inward", None) for each in (row, column)]
+            links += [Link(row, column, each, *inward) for each in split.couplings]
             if rest := self._rest(block, split):
-                couplings.append(AssembledCoupling(rest, (bases[row], i), (bases[column], j)))
-            links += [Link(block, row, column, each) for each in couplings]
+                coupling = AssembledCoupling(rest, (bases[row], i), (bases[column], j))
+                links.append(Link(row, column, coupling))
         places = [homes[field] for field in fields]
-        self.system = BlockSystem(unknowns, fixed, bases=bases, homes=places, links=links)
+        seen = [self._sides[field].aspects for field in fields]
+        self.system = BlockSystem(
+            unknowns, fixed, bases=bases, homes=places, links=links, aspects=seen, domain=domain
+        )
 
     def _has(self, block: Block) -> bool:
         return block in self._refused or block in self._reading.integrands
@@ -108,8 +118,8 @@ class Builder:
         pairs = {(i, j): (group[i], group[j]) for i, j in np.ndindex(len(group), len(group))}
         blocks = {places: block for places, block in pairs.items() if self._has(block)}
         fixed, nodal = [self._fixed[field] for field in group], []
-        if domain and all(_has_usual_dofs(V, domain) for V in spaces):
-            nodal = [NodalSpace(domain, V) for V in spaces]
+        if domain and all(_has_usual_dofs(V, domain) and len(V.value_shape) < 2 for V in spaces):
+            nodal = [(BlockedSpace if V.dofmap.bs > 1 else NodalSpace)(domain, V) for V in spaces]
             for space in nodal:
                 flat.require_signs(domain, space.proxy)
         form = self._lumped_form(nodal, blocks, name, nodal_kind(spaces[0]).r)
@@ -120,10 +130,11 @@ class Builder:
             mass, route = NodeBasis(form, fixed), Route(["node blocks"], False, True)
         self.routes |= dict.fromkeys(blocks.values(), route)
         for place, field in enumerate(group):
-            self._sides[field] = None
+            self._sides[field] = Side()
             if nodal:
                 holder = mass if isinstance(mass, NodeBasis) else JoinedSpaces(nodal).layout
-                self._sides[field] = NodalField(nodal, place, holder)
+                own = NodalField(nodal, place, holder)
+                self._sides[field] = Side(own, aspects.of_nodal(field, own) * self._has_tables)
         return mass
 
     def _lumped_form(
@@ -133,7 +144,7 @@ class Builder:
             if block in self._refused:
                 return self._refused[block]
         if not spaces:
-            return Refusal("its space is not one of single forms", "Give each component a field")
+            return Refusal("its space is not one of forms or vectors", "Give each row a field")
         own = {places: self._reading.integrands[block] for places, block in blocks.items()}
         if why_not_lumped([*itertools.chain(*own.values())], r):
             return Refusal("its quadrature rule is not a known one", "Use lumped_dx(V)")
@@ -142,22 +153,37 @@ class Builder:
         except Exception as error:
             return _unsampled(error)
 
-    def _trimmed(self, field: int) -> Side:
-        V, domain = self._a.unknowns.spaces[field], self._domain
-        if not (domain and _has_usual_dofs(V, domain)):
-            return None
-        basis = SubGridBasis.of(domain, V, self._fixed[field])
-        if basis and not basis.has_all_conditions:
-            reason = f"a condition fixes DOFs of field {field} other than whole boundary facets"
-            return Refusal(reason, "Impose it by a term of the form")
-        return basis
+    @property
+    def _has_tables(self) -> bool:
+        return bool(self._domain and self._domain.mesh.geometry.dim == self._domain.n)
+
+    def _side(self, field: int) -> Side:
+        """That of a field that is not eliminated."""
+        unknowns, domain = self._a.unknowns, self._domain
+        V = unknowns.spaces[field]
+        if not (domain and self._has_tables and V.mesh is domain.mesh):
+            return Side()
+        if not (V.ufl_element().is_real or _has_usual_dofs(V, domain)):
+            return Side()
+        if not V.ufl_element().is_real and (
+            basis := SubGridBasis.of(domain, V, self._fixed[field])
+        ):
+            return Side(basis, aspects.of_trimmed(field, basis))
+        return Side(None, aspects.of_plain(field, V, domain, unknowns.halos[field]))
+
+    def _basis(self, field: int, is_on_kernels: bool) -> Basis:
+        form, halo = self._sides[field].form, self._a.unknowns.halos[field]
+        if not (is_on_kernels and isinstance(form, SubGridBasis)):
+            return PlainBasis([halo], [self._fixed[field]])
+        return form if form.has_all_conditions else ConvertedBasis(form, halo, self._fixed[field])
 
     def _split(self, block: Block) -> Split:
         if block in self._refused:
             return Split([], [], self._refused[block])
         sides = self._sides[block[0]], self._sides[block[1]]
+        assert self._domain is not None
         try:
-            return split_block(block, sides, self._reading.integrands[block])
+            return split_block(self._domain, block, sides, self._reading.integrands[block])
         except Exception as error:
             return Split([], self._reading.integrands[block], _unsampled(error))
 

@@ -16,6 +16,7 @@ from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.problems.variational.bases import Basis, NodalField, SubGridBasis
 from basix_qtilde.problems.variational.plain import AssembledBlock
+from basix_qtilde.problems.variational.tables import TableCoupling
 from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 Kind = Literal["mass", "stiffness", "derivative", "adjoint"]
@@ -128,10 +129,16 @@ class AssembledCoupling:
         row, column: The basis of the test and of the trial field, with the field's place in it.
     """
 
+    kind = "assembled"
+
     def __init__(
         self, block: AssembledBlock, row: tuple[Basis, int], column: tuple[Basis, int]
     ) -> None:
         self.block, self.refresh, self._row, self._column = block, block.refresh, row, column
+
+    @property
+    def is_zero(self) -> bool:
+        return self.block.is_zero
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         (row, i), (column, j) = self._row, self._column
@@ -145,4 +152,4 @@ class AssembledCoupling:
         return left.transpose(PETSc.Mat()).matMult(matrix) if left else matrix
 
 
-Coupling: TypeAlias = KernelCoupling | AssembledCoupling
+Coupling: TypeAlias = KernelCoupling | TableCoupling | AssembledCoupling

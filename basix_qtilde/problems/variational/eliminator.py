@@ -64,6 +64,7 @@ class Eliminator:
         before, given = solver.iterations, unknowns.split(given)
         with self._krylov.options.active():
             found = self._try_ways(unknowns.split(loads), given, around)
+        ksp.notes = [*self._routes.describe(), *solver.describe()]
         self.iterations, ksp.its = solver.iterations - before, found.steps
         if ksp.reason == ksp.ConvergedReason.ITERATING:  # nothing was left for it to solve
             ksp.reason = ksp.ConvergedReason.CONVERGED_ATOL

@@ -228,6 +228,10 @@ class AssembledMass(PlainBasis):
         """A new matrix of `multiply`."""
         return self._matrices[inverse].copy()
 
+    def eliminated(self, left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+        """left M⁻¹ right."""
+        return left @ (self._matrices[True] @ right)
+
 
 class PlainRoute:
     """Makes those parts from a user's own forms, with no reading of them."""

@@ -121,6 +121,17 @@ def _lumped_groups(
         if all(map(is_nodal, links)):
             merged = sorted({field, *itertools.chain(*links.values())})
             groups = [*(group for group in groups if group not in links.values()), merged]
+    for field in (field for field in kinds if not reading.has((field, field))):
+        # A multiplier, such as a rotation. It comes last in its group, so that no pivot is zero.
+        pairs = (x for other in range(len(spaces)) for x in ((field, other), (other, field)))
+        blocks = list(filter(reading.has, pairs))
+        others = {*itertools.chain(*blocks)} - {field}
+        joined = [group for group in groups if others.intersection(group)]
+        if others and others <= {*itertools.chain(*joined)} and all(map(is_nodal, blocks)):
+            merged = sorted(
+                itertools.chain([field], *joined), key=lambda x: not reading.has((x, x))
+            )
+            groups = [*(group for group in groups if group not in joined), merged]
     if not groups:
         culprits = [field for field in sorted(faults) if field in kinds and kinds[field].proxy]
         advice = (

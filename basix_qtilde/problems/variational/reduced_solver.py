@@ -1,6 +1,5 @@
 """One solve of a user's system through its Schur complement, by the best way that converges."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -11,7 +10,9 @@ from petsc4py import PETSc
 
 from basix_qtilde.parallel.collective import largest, warn
 from basix_qtilde.problems.variational.block_system import BlockSystem, Vectors
-from basix_qtilde.problems.variational.hodge_part import HodgePart, InnerSolve, find_hodge_part
+from basix_qtilde.problems.variational.fields.hodge import InnerSolvers
+from basix_qtilde.problems.variational.fields.splits import BLOCK_MULTIGRID, Splits
+from basix_qtilde.problems.variational.hodge_part import HodgePart, find_hodge_part
 from basix_qtilde.problems.variational.schur_complement import SchurComplement
 from basix_qtilde.solvers import selection
 from basix_qtilde.solvers.convergence import converge
@@ -21,7 +22,10 @@ from basix_qtilde.solvers.refinement import tolerance
 from basix_qtilde.solvers.shell import Shell, shell_matrix
 
 _LARGEST_FACTORED = {2: 1_000_000, 3: 100_000}  # unknowns, by dimension
-_BEFORE_FACTORING = 100  # more outer iterations, which cost about as much as those factors
+_CHEAPLY_FACTORED = {2: 30_000, 3: 3_000}  # up to which that is as fast as multigrid
+_BEFORE_FACTORING = 200  # more outer iterations, which cost about as much as those factors
+_BEFORE_NESTING = 100  # with one cycle of a Hodge Laplacian's multigrid in each
+_BEFORE_SCHWARZ = 1000
 _ON_THE_MATRIX: dict[str, dict[str, object]] = {
     "direct": {"pc_type": "lu"},
     "additive_schwarz": {
@@ -30,39 +34,54 @@ _ON_THE_MATRIX: dict[str, dict[str, object]] = {
         "sub_pc_factor_levels": 1,
     },
 }
+_FOR_ANY = "additive_schwarz", BLOCK_MULTIGRID  # in place of a Hodge Laplacian's own methods
+_OF_SPLITS = "fieldsplit_", "pc_fieldsplit_"
 # The ways to solve, from the fastest to the surest.
-_HODGE, _NESTED, _COMPLEMENT, _WHOLE = range(4)
+_HODGE, _CYCLES, _NESTED, _COMPLEMENT, _WHOLE = range(5)
 
 
 class ReducedSolver:
     """Sets the KSP up for a system, and keeps it up to date with the system's coefficients.
 
-    Where the complement is a Hodge Laplacian, the KSP runs that one's methods. Where it has other
-    terms too, those methods precondition it. Any other complement is assembled.
+    Where the complement is a Hodge Laplacian, the KSP runs that one's methods. Any other is
+    preconditioned field by field, or if it is small, assembled and factored.
     """
 
     def __init__(self, krylov: Krylov) -> None:
         self._krylov, self._options, self._ksp = krylov, krylov.options, krylov.ksp
         self._system: BlockSystem | None = None
         self._has_splits, self._way = False, _HODGE
+        self._inner_solvers = InnerSolvers(krylov.options)
 
     def follow(self, system: BlockSystem) -> None:
         """Set up again if the system, its coefficients or the user's choices have changed."""
         if system is not self._system:
             self._krylov.is_broken |= self._way == _WHOLE  # whose vectors have another size
-            self._system, self._versions = system, (-1, -1)
+            self._system, self._version, self._hodge_version = system, -1, -1
             self._schur, self._first_way, self._way = SchurComplement(system), _HODGE, _HODGE
             self._hodge: HodgePart | None = None
             self._inner: HarmonicSolver | None = None
+            self._splits: Splits | None = None
             self._given_up: list[str] = []
-        is_stale = self._krylov.needs_set_up() or system.version != self._versions[0]
-        if is_stale and self._schur.fields:
+            self._is_kept = False
+            self._inner_solvers.forget()
+        is_changed = self._krylov.needs_set_up()
+        if not self._schur.fields or not (is_changed or system.version != self._version):
+            return
+        splits, is_fit = self._splits, self._way == _CYCLES and self._version >= 0
+        if splits and is_fit and not (is_changed or self._is_worn) and splits.still_serves():
+            self._is_kept, self._version = True, system.version
+        else:
             self._set_up(system)
 
     @property
     def is_trusted(self) -> bool:
         """Whether the KSP's own test bounds the error of the remaining field."""
         return self._way == _HODGE
+
+    def describe(self) -> list[str]:
+        """For the solver's view."""
+        return self._splits.describe() if self._system and self._splits else []
 
     @property
     def kernel_size(self) -> int:
@@ -74,37 +93,48 @@ class ReducedSolver:
     @property
     def iterations(self) -> int:
         """Of all solves so far, inner ones included."""
-        inner = vars(self).get("_inner_krylov")
-        return self._krylov.progress.iterations + (inner.progress.iterations if inner else 0)
+        return self._krylov.progress.iterations + self._inner_solvers.iterations
 
-    def _is_small(self, size: int) -> bool:
+    def _fits(self, limits: dict[int, int], size: int | None = None) -> bool:
+        """Whether so many owned unknowns, by default the complement's, are within the limits."""
         assert self._system is not None
         dimension = max(V.mesh.topology.dim for V in self._system.unknowns.spaces)
-        return self._options.comm.allreduce(size) <= _LARGEST_FACTORED[dimension]
+        size = len(self._schur.fixed) if size is None else size
+        return self._options.comm.allreduce(size) <= limits[dimension]
 
-    def _next_way(self) -> int | None:
-        """A factorisation, if the user's options and the size allow one."""
-        options, system = self._options, self._system
+    def _next_way(self) -> tuple[int | None, float]:
+        """A surer one, if the user's options and the size allow any; and the patience till then."""
+        options, system, splits = self._options, self._system, self._splits
         assert system is not None
+        if self._krylov.is_limited:
+            return None, math.inf
+        if self._way == _CYCLES and splits and splits.can_nest and self._is_flexible:
+            return _NESTED, _BEFORE_NESTING
         choice = options.get("pc_type") if options.chosen("pc_type") else selection.named(options)
-        if choice not in (None, "direct", "lu") or self._krylov.is_limited:
-            return None
+        if choice not in (None, "direct", "lu") or (splits and options.chosen(*_OF_SPLITS)):
+            return None, math.inf
+        if self._way < _COMPLEMENT and self._fits(_LARGEST_FACTORED):
+            return _COMPLEMENT, _BEFORE_FACTORING
         if self._way < _COMPLEMENT:
-            return _COMPLEMENT if self._is_small(len(self._schur.fixed)) else None
-        is_small = self._is_small(sum(basis.size for basis in system.bases))
-        return _WHOLE if self._way < _WHOLE and is_small else None
+            return (_COMPLEMENT, _BEFORE_SCHWARZ) if self._way > _HODGE else (None, math.inf)
+        is_small = self._fits(_LARGEST_FACTORED, sum(basis.size for basis in system.bases))
+        return (_WHOLE, _BEFORE_FACTORING) if self._way < _WHOLE and is_small else (None, math.inf)
 
     def give_up(self) -> bool:
         """Turn to a surer way for good, and tell whether there is one."""
         assert self._system is not None
-        if not self._schur.fields or (way := self._next_way()) is None:
+        if self._is_kept:  # The preconditioner of an earlier system may be all that is wrong.
+            self._version = -1
+            return True
+        if not self._schur.fields or (way := self._next_way()[0]) is None:
             self._system = None if self._given_up else self._system  # other data may fare better
             return False
-        self._given_up.append(self._ksp.getPC().getName())
+        name = self._ksp.getPC().getName()
+        self._given_up.append(f"single cycles of {name}" if way == _NESTED else name)
         self._first_way, self._krylov.is_broken = way, True
         self._schur = SchurComplement(self._system, eliminate=way != _WHOLE)
-        self._set_up(self._system)
         if way == _WHOLE:
+            self._set_up(self._system)
             warn(
                 "The complement is too ill-conditioned to give every field accurately, so the "
                 "whole system is now factored, and nothing is eliminated."
@@ -112,69 +142,60 @@ class ReducedSolver:
         return True
 
     def _set_up(self, system: BlockSystem) -> None:
-        options, is_new = self._options, system.kernel_version != self._versions[1]
-        if self._first_way > _NESTED:
+        options, is_new = self._options, system.kernel_version != self._hodge_version
+        self._version, self._splits, self._cost = -1, None, 0.0  # until this is done
+        self._is_kept = self._is_worn = False
+        if self._first_way > _NESTED or len(self._schur.fields) > 1:
             self._hodge = None
         elif is_new:
-            self._hodge = find_hodge_part(system, self._hodge and self._hodge.operator)
+            like, self._hodge_version = self._hodge and self._hodge.operator, -1
+            self._hodge = find_hodge_part(system, len(system.lumped), like)
         hodge, name, has_pc = self._hodge, selection.named(options), options.chosen("pc_type")
         # Options for an inner solver ask for one. So does preonly, if nothing else is to solve.
         is_nested = not has_pc and (
             options.chosen("hodge_") or options.get("ksp_type") == "preonly"
         )
-        self._versions = -1, -1  # until this is done
-        if hodge and hodge.is_all_of(system) and not is_nested and name != "additive_schwarz":
-            self._way = _HODGE
-            self._solve_hodge_part(hodge, self._krylov, is_new)
-        elif hodge and not has_pc and name not in _ON_THE_MATRIX:
-            self._way = _NESTED
-            self._solve_hodge_part(hodge, self._inner_krylov, is_new)
-            self._precondition_by_hodge_part(hodge)
+        is_asked_for = name == BLOCK_MULTIGRID or options.chosen(*_OF_SPLITS)
+        # PETSc makes the solver of a Schur complement only when it is too late to give it ours.
+        if not has_pc and options.get("pc_fieldsplit_type") == "schur":
+            options.impose(pc_type="fieldsplit")
+        may_split = self._first_way <= _NESTED and not options.chosen("pc_type")
+        is_large = not (name or is_nested or self._fits(_CHEAPLY_FACTORED))
+        if hodge and hodge.is_all_of(system) and not is_nested and name not in _FOR_ANY:
+            self._krylov.progress.grace = 10
+            self._way, earlier = _HODGE, self._inner if self._way == _HODGE else None
+            if is_new or not earlier:
+                self._inner = HarmonicSolver(hodge.operator, self._krylov, earlier)
+        elif may_split and name not in _ON_THE_MATRIX and (hodge or is_asked_for or is_large):
+            self._way, self._inner = max(self._first_way, _NESTED if is_nested else _CYCLES), None
+            self._precondition_field_by_field()
         else:
             self._way, self._inner = max(self._first_way, _COMPLEMENT), None
             self._precondition_on_the_matrix()
-        self._versions = system.version, system.kernel_version
+        self._version, self._hodge_version = system.version, system.kernel_version
 
-    @functools.cached_property
-    def _inner_krylov(self) -> Krylov:
-        inner = self._options.nested("hodge_")
-        if name := self._options.use("qtilde_method"):
-            inner.impose(qtilde_method=name)
-        return Krylov(inner)
-
-    def _solve_hodge_part(self, hodge: HodgePart, krylov: Krylov, is_new: bool) -> None:
-        earlier = self._inner if self._inner and self._inner.krylov is krylov else None
-        if is_new or not earlier:
-            self._inner = HarmonicSolver(hodge.operator, krylov, earlier)
-
-    def _precondition_by_hodge_part(self, hodge: HodgePart) -> None:
-        ksp, schur, inner = self._ksp, self._schur, self._inner
-        assert inner is not None
-        self._preconditioner = InnerSolve(inner, hodge.scale, schur.fixed)
-        self._factors: np.ndarray | float = 1.0
-        ties = self._tie_levels(lambda: hodge.scale * inner.sizes.diagonal())
-        matrix = self._shell(lambda x: schur.apply(x) + ties * x)
-
-        def configure() -> None:
-            ksp.setOperators(matrix, matrix)
-            description = "An inner solve with the Hodge Laplacian in the system"
-            Shell(self._preconditioner, description).precondition(ksp.getPC())
-
-        self._set_up_ksp(inner.linear.ksp.getPC().getName(), configure)
+    def _precondition_field_by_field(self) -> None:
+        ksp, schur = self._ksp, self._schur
+        splits = Splits(schur, self._options, self._inner_solvers, self._hodge)
+        self._rows, self._columns = splits.factors
+        ties = self._tie_levels(splits.diagonal)
+        matrix = self._shell(lambda x: splits.product(x) + ties * x)
+        self._splits, self._has_splits = splits, False
+        self._set_up_ksp(splits.name, lambda: splits.configure(ksp, matrix))
 
     def _precondition_on_the_matrix(self) -> None:
         options, schur, name = self._options, self._schur, USERS_PC
         if not options.chosen("pc_type"):
-            is_small = self._is_small(len(schur.fixed))
+            is_small = self._fits(_LARGEST_FACTORED)
             name = selection.named(options) or ("direct" if is_small else "additive_schwarz")
             if name not in _ON_THE_MATRIX:
                 raise ValueError(
                     f"qtilde_method '{name}' is not a method for this system, which holds no Hodge "
-                    f"Laplacian. It takes {', '.join(_ON_THE_MATRIX)}."
+                    f"Laplacian. It takes {', '.join([BLOCK_MULTIGRID, *_ON_THE_MATRIX])}."
                 )
             options.use("qtilde_method")
-        assembled = schur.assemble()
-        self._factors = factors = schur.equilibrate(assembled)
+        assembled = schur.assemble(keep_zeros=options.get("pc_type") not in ("hypre", "gamg"))
+        self._rows = self._columns = factors = schur.equilibrate(assembled)
         diagonal = assembled.getDiagonal()
         ties = self._tie_levels(lambda: np.where(diagonal.array_r == 0, 1, diagonal.array_r))
         diagonal.array_w[:] = ties
@@ -236,22 +257,33 @@ class ReducedSolver:
         lumped[0] += hodge.response * sigma[: len(lumped[0])]
         return [*lumped, x]
 
+    @property
+    def _is_flexible(self) -> bool:
+        return self._ksp.getType() in ("fgmres", "gcr", "fcg", "preonly")
+
     def _iterate(self, load: np.ndarray, rtol: float) -> np.ndarray:
         ksp, progress, (x, rhs) = self._ksp, self._krylov.progress, self._vectors
-        if self._hodge and self._inner:
-            is_flexible = ksp.getType() in ("fgmres", "gcr", "fcg", "preonly")
-            goal = rtol / 10 if self._hodge.is_all_of(self._schur.system) else 0.05
-            self._preconditioner.goal = goal if is_flexible else None
-        progress.patience = math.inf if self._next_way() is None else _BEFORE_FACTORING
-        before, size = progress.iterations, largest(self._options.comm, self._factors * load)
-        rhs.array_w[:], x.array_w[:] = self._factors * load / size, 0
+        if self._splits:
+            is_all = self._hodge and self._hodge.is_all_of(self._schur.system)
+            is_nested = self._way == _NESTED and self._is_flexible
+            self._splits.set_goal((rtol / 10 if is_all else 0.05) if is_nested else None)
+        digits = -math.log10(max(rtol, 1e-16))
+        # GMRES on several fields starts with a plateau.
+        progress.patience, progress.grace = self._next_way()[1], 40 if self._splits else 10
+        if self._is_kept:
+            progress.patience = min(progress.patience, 10 + 2 * digits * (self._cost or 3))
+        before, size = progress.iterations, largest(self._options.comm, self._rows * load)
+        rhs.array_w[:], x.array_w[:] = self._rows * load / size, 0
         with self._krylov.solving(), tolerance(ksp, rtol):
             converge(ksp, rhs, x)
         progress.iterations = before + ksp.its
-        if self._inner:  # which may have changed its method
-            ksp.getPC().setName(self._inner.linear.ksp.getPC().getName())
-            ksp.setName(self._inner.linear.ksp.getName())
-        solution = size * self._factors * x.array_r
+        if digits > 3:  # a looser solve is too short to tell
+            self._cost = self._cost or ksp.its / digits
+            self._is_worn = self._is_kept and ksp.its > 1.5 * self._cost * digits + 2
+        if self._splits:  # whose inner solvers may have changed their methods
+            ksp.getPC().setName(self._splits.name)
+            self._krylov.note_given_up(self._given_up + self._splits.given_up)
+        solution = size * self._columns * x.array_r
         for one, value in self._levels:  # what the data leave unbalanced would shift the level
             solution -= one * self._options.comm.allreduce(value @ solution)
         return solution

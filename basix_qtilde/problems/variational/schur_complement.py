@@ -1,7 +1,10 @@
 """What is left of a user's system once its lumped fields are eliminated."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -98,44 +101,97 @@ class SchurComplement:
         for entries in pending:  # a multiplier has only its couplings to go by
             sizes = np.abs(self.apply(scrambled(factors))[entries])
             factors[entries] = 1 / geometric_mean(comm, sizes[sizes > 0])
-        factors[factors == 0], vector = 1, matrix.createVecRight()
-        vector.array_w[:] = factors
-        matrix.diagonalScale(vector, vector)
+        factors[factors == 0] = 1
+        scale(matrix, factors, factors)
         return factors
 
-    def _diagonal_matrix(self, size: int) -> PETSc.Mat:
-        """With stored zeros."""
-        comm, rows = self.system.comm, np.arange(size + 1)
-        entries = np.zeros(size), (comm.exscan(size) or 0) + rows[:-1], rows
-        return owned_rows(sp.csr_array(entries, (size, comm.allreduce(size))), size, comm)
-
-    def assemble(self) -> PETSc.Mat:
+    def apply_block(self, row: int, column: int, x: np.ndarray) -> np.ndarray:
+        """The product with one block, by the numbers of its bases. Fixed DOFs have none of it."""
         system = self.system
-        blocks = {(row, row): self._diagonal_matrix(system.bases[row].size) for row in self._rest}
+        whole: list[np.ndarray | None] = [None] * len(system.bases)
+        whole[column] = x * ~system.bases[column].fixed
+        for number in self.paths(row, column):
+            (driven,) = system.couple(whole, [number])
+            whole[number] = -system.lumped[number].multiply(driven, inverse=True)
+        return system.couple(whole, [row])[0] * ~system.bases[row].fixed
 
-        def add(row: int, column: int, matrix: PETSc.Mat, sign: int = 1) -> None:
-            if (row, column) in blocks:
-                blocks[row, column].axpy(sign, matrix, matrix.Structure.DIFFERENT_NONZERO_PATTERN)
-            else:
-                matrix.scale(sign)
-                blocks[row, column] = matrix
+    def paths(self, row: int, column: int) -> list[int]:
+        """The eliminated bases through which one remaining basis acts on another."""
+        couplings = self.system.couplings
+        return [each for each in self._lumped if couplings(row, each) and couplings(each, column)]
 
-        for link in system.links:
-            add(link.row, link.column, link.coupling.matrix())
-        for number, basis in enumerate(system.lumped):
-            if number in self._rest:
-                add(number, number, basis.mass_matrix())
-                continue
-            inverse = basis.mass_matrix(inverse=True)
-            for row, column in itertools.product(self._rest, repeat=2):
-                if (row, number) in blocks and (number, column) in blocks:
-                    response = inverse.matMult(blocks[number, column])
-                    add(row, column, blocks[row, number].matMult(response), -1)
-        rows = [[blocks.get((row, column)) for column in self._rest] for row in self._rest]
-        matrix = sparse.joined(rows, system.comm)
-        free = matrix.createVecRight()
-        free.array_w[:] = ~self.fixed
-        matrix.diagonalScale(free, free)
-        free.array_w[:] = self.fixed
-        matrix.setDiagonal(free, PETSc.InsertMode.ADD_VALUES)
-        return matrix
+    def assemble(self, keep_zeros: bool = True) -> PETSc.Mat:
+        """As one matrix.
+
+        Args:
+            keep_zeros: Whether the pattern must not depend on rounding, as a factorisation needs.
+        """
+        blocks, system = AssembledBlocks(self, keep_zeros), self.system
+        rows = [[blocks[row, column] for column in self._rest] for row in self._rest]
+        for place, number in enumerate(self._rest):
+            ones = diagonal_matrix(1.0 * system.bases[number].fixed, system.comm)
+            rows[place][place] = added([rows[place][place], ones])
+        return sparse.joined(rows, system.comm)
+
+
+def diagonal_matrix(entries: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
+    """With stored zeros."""
+    size, rows = len(entries), np.arange(len(entries) + 1)
+    parts = entries.copy(), (comm.exscan(size) or 0) + rows[:-1], rows
+    return owned_rows(sp.csr_array(parts, (size, comm.allreduce(size))), size, comm)
+
+
+def scale(matrix: PETSc.Mat, rows: np.ndarray | float, columns: np.ndarray | float) -> PETSc.Mat:
+    """Multiply its rows and columns by these owned entries, in place."""
+    right, left = matrix.createVecs()
+    left.array_w[:], right.array_w[:] = rows, columns
+    matrix.diagonalScale(left, right)
+    return matrix
+
+
+def added(terms: Iterable[PETSc.Mat | None]) -> PETSc.Mat | None:
+    """Their sum, in place of the first."""
+    matrices = filter(None, terms)
+    total = next(matrices, None)
+    for each in matrices:
+        assert total is not None
+        total.axpy(1, each, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return total
+
+
+class AssembledBlocks:
+    """Gives a new matrix for each block of a complement, or None for zero.
+
+    Its rows and columns of fixed DOFs are zero. The couplings with the eliminated fields are kept
+    for as long as this lives.
+    """
+
+    def __init__(self, schur: SchurComplement, keep_zeros: bool = False) -> None:
+        self._schur, self._system, self._keep_zeros = schur, schur.system, keep_zeros
+        self._kept: dict[tuple[int, int], PETSc.Mat | None] = {}
+
+    def _direct(self, *block: int) -> PETSc.Mat | None:
+        return added(x.matrix() for x in self._system.links if (x.row, x.column) == block)
+
+    def _coupling(self, row: int, column: int) -> PETSc.Mat:
+        if (row, column) not in self._kept:
+            self._kept[row, column] = self._direct(row, column)
+        return cast(PETSc.Mat, self._kept[row, column])
+
+    def _eliminated(self, row: int, number: int, column: int) -> PETSc.Mat:
+        left, right = self._coupling(row, number), self._coupling(number, column)
+        mass = self._system.lumped[number]
+        if self._keep_zeros:
+            product = left @ (mass.mass_matrix(inverse=True) @ right)
+        else:
+            product = mass.eliminated(left, right)
+        product.scale(-1)
+        return product
+
+    def __getitem__(self, block: tuple[int, int]) -> PETSc.Mat | None:
+        (row, column), system = block, self._system
+        terms = [self._eliminated(row, each, column) for each in self._schur.paths(row, column)]
+        if row == column < len(system.lumped):
+            terms.append(system.lumped[row].mass_matrix())
+        matrix = added([*terms, self._direct(row, column)])
+        return scale(matrix, *(~system.bases[each].fixed for each in block)) if matrix else None

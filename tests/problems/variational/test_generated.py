@@ -7,6 +7,7 @@ import collections
 import functools
 import os
 import warnings
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -21,10 +22,12 @@ from petsc4py import PETSc
 import basix_qtilde as qt
 import grammar
 import plain_ufl as plain
+from basix_qtilde.problems.variational import reduced_solver
 from systems import STOCK
 
 COMM = MPI.COMM_WORLD
-LU = {"ksp_type": "preonly", "pc_type": "lu"}
+# "large" stands for no options, and the methods that a large system gets.
+OPTIONS = None, "large", {"ksp_type": "preonly", "pc_type": "lu"}
 
 
 def fields_of(u):
@@ -71,6 +74,9 @@ def by_lu(stock, mesh):
 
 
 def compare(structure, scenarios, options, tally):
+    if options == "large":
+        with mock.patch.dict(reduced_solver._CHEAPLY_FACTORED, {2: 0, 3: 0}):
+            return compare(structure, scenarios, None, tally)
     system = grammar.System(structure)
     a, L, keywords = system.a, system.L, {"jit_options": plain.JIT, "petsc_options": options}
     if structure.grouping == "compiled":
@@ -136,7 +142,7 @@ def run(count, scenarios_each, number):
         drawn(grammar.scenarios, count * scenarios_each, number),
     )
     for i, structure in enumerate(drawn(grammar.structures, count, number)):
-        compare(structure, scenarios[i::count], LU if i % 3 == 2 else None, tally)
+        compare(structure, scenarios[i::count], OPTIONS[i % len(OPTIONS)], tally)
     print(dict(tally))
     assert tally["within 1e-6"] > tally.total() / 2
 

@@ -177,8 +177,8 @@ def test_a_closed_domain_has_the_pressure_of_zero_mean():
 def test_only_the_blocks_that_have_changed_are_rebuilt():
     mesh = scrambled_mesh(2, 3)
     K, wind = fem.Constant(mesh, 1.0), fem.Constant(mesh, 1.0)
-    a, L, (u, _, _, q, dx) = darcy(mesh, 1, K)
-    a[1][0] += wind * u[0] * q * dx
+    a, L, (u, _, _, q, _) = darcy(mesh, 1, K)
+    a[1][0] += wind * u[0] * q * ufl.ds
     problem = qt.LinearProblem(a, L)
 
     def counts():

@@ -23,7 +23,7 @@ pytestmark = [
 
 def routes(problem):
     """The line of the view on each block."""
-    return dict(line.strip().split(": ", 1) for line in problem.solver.notes[1:])
+    return dict(line.strip().split(": ", 1) for line in problem.solver.notes if "Block" in line)
 
 
 def halves(mesh, axis=0):
@@ -42,11 +42,13 @@ def at_points(mesh, degree, scheme="default"):
 def test_the_view_names_each_route(shared_path):
     mesh = scrambled_mesh(2, 4, smooth)
     a, L, (u, _, _, q, dx) = darcy(mesh, 2)
-    a[1][0] += u[0] * q * dx
+    a[1][0] += u[0] * q * dx + u[0] * q * ufl.ds
     text = view(check(a, L)[0].solver, shared_path)
     assert "Fields eliminated node by node: 0" in text
     assert "Block (0, 0): kernels (node blocks); matches DOLFINx" in text
-    assert "Block (1, 0): kernels (derivative), and the rest assembled by DOLFINx, as no" in text
+    assert (
+        "Block (1, 0): kernels (derivative, tables), and the rest assembled by DOLFINx, as" in text
+    )
 
 
 @pytest.mark.parametrize(("n", "k", "r"), [(2, 2, 2), (2, 1, 2), (3, 2, 1)])
@@ -151,11 +153,11 @@ def test_a_mass_that_the_kernels_cannot_sample_leaves_the_others_on_them():
 
 def test_one_warning_says_what_to_change(monkeypatch):
     mesh = scrambled_mesh(2, 4, smooth)
-    a, L, (u, _, _, q, dx) = darcy(mesh, 2)
-    a[1][0] = (1 + ufl.SpatialCoordinate(mesh)[0]) * ufl.div(u) * q * dx
+    a, L, _ = darcy(mesh, 2)
+    a[1][0] = plain.form(a[1][0])
     check(a, L)  # on so few cells it costs nothing
     monkeypatch.setattr("basix_qtilde.problems.variational.routes._COSTLY", 10)
-    with pytest.warns(UserWarning, match=r"For \(1, 0\).*varies in space\. Solve for") as caught:
+    with pytest.warns(UserWarning, match=r"For \(1, 0\).*is compiled\. Pass the UFL") as caught:
         check(a, L)[1]()
     assert [each.category for each in caught].count(UserWarning) == 1
 

@@ -1,0 +1,1 @@
+"""A preconditioner for each field that is left after the elimination, and their joining."""
