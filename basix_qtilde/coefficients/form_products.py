@@ -14,8 +14,10 @@ from ufl.core.expr import Expr
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.integrands import fingerprints
 from basix_qtilde.coefficients.products import Product, Pullback
+from basix_qtilde.coefficients.samplers import Sampler
 from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Domain, Grid
+from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.metric import Metric, pull_back
 
 
@@ -52,9 +54,20 @@ class FormCoefficient:
     def expressions(self) -> list[Expr]:
         return [ufl.as_ufl(value) for value in self.matrix.flat]
 
+    def _sampler(self, grid: Grid) -> Sampler:
+        """A quadrature element has no values at a preconditioner's points, so its mean serves."""
+        for function in extract_type(ufl.as_tensor(self.matrix.tolist()), fem.Function):
+            if function.ufl_element().has_custom_quadrature:
+                points = function.ufl_element().custom_quadrature()[0]
+                stored = points[reference.grid_order(points)]
+                if stored.shape != grid.points.shape or not np.allclose(stored, grid.points):
+                    sample = self.field.sampler([Grid(grid.domain, stored)])
+                    return lambda cells, _: sample(cells, 0).mean(axis=1, keepdims=True)
+        return self.field.sampler([grid])
+
     def on(self, grid: Grid) -> Callable[[np.ndarray], np.ndarray]:
         """From cells to matrices of shape (cells, points or 1, ...), which are zero off its own."""
-        sample = self.field.sampler([grid])
+        sample = self._sampler(grid)
         where, shape = self.where, self.matrix.shape
 
         def masked(cells: np.ndarray) -> np.ndarray:

@@ -203,6 +203,18 @@ def test_quadrature_elements():
         qt.LinearProblem(*darcy(mesh, 1, at_points(mesh, 2))[:2])
 
 
+@pytest.mark.parametrize("method", ["p_multigrid", "auxiliary_space"])
+def test_a_preconditioner_at_other_points_than_a_quadrature_elements(method):
+    mesh = scrambled_mesh(2, 4, smooth)
+    V, Q = spaces(mesh, 1, 2)
+    (s, u), (t, v), dx = *arguments(V, Q), plain.dx(mesh, 3)
+    a = [
+        [at_points(mesh, 3, "GLL") * s * t * qt.lumped_dx(V), -ufl.dot(u, ufl.grad(t)) * dx],
+        [ufl.dot(ufl.grad(s), v) * dx, ufl.curl(u) * ufl.curl(v) * dx],
+    ]
+    check(a, [t * dx, v[0] * dx], options={"qtilde_method": method})
+
+
 def test_the_ready_made_problems_read_a_quadrature_element_or_name_it():
     mesh = scrambled_mesh(2, 4)
     at_nodes, elsewhere = at_points(mesh, 1, "GLL"), at_points(mesh, 2)

@@ -190,7 +190,7 @@ class Splits:
         self, block: FieldBlock, earlier: list[_Earlier], size: float
     ) -> MultiplierBlock:
         weights, laplacians = 0 * block.diagonal, []
-        has_mass = any(anywhere(block.comm, other.mass) for other, *_ in earlier)
+        has_mass = any(anywhere(block.comm, np.asarray(other.mass)) for other, *_ in earlier)
         has_mass &= not self._system.unknowns.spaces[block.field].ufl_element().is_real
         for other, C, B in earlier:
             stiffness = np.maximum(other.diagonal - other.mass, 1e-12 * other.diagonal)
