@@ -26,7 +26,7 @@ for dim in 2 3; do
     done
 done
 for demo in darcy_convergence five_spot hodge_decomposition magnetostatics maxwell_cavity \
-    maxwell_pulse ring_resonator; do
+    maxwell_pulse ring_resonator mandel subsidence eddy_currents; do
     run "$demo" "$ranks" "$demo"
 done
 run method_figures 1 method_figures

@@ -102,6 +102,12 @@ class ReducedSolver:
         size = len(self._schur.fixed) if size is None else size
         return self._options.comm.allreduce(size) <= limits[dimension]
 
+    def _is_best_factored(self) -> bool:
+        """A complex system is mostly a wave's, on which multigrid fails. Options may ask for LU."""
+        expects_lu = self._krylov.is_limited or self._options.chosen("pc_factor_", "mat_mumps_")
+        is_complex = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+        return self._fits(_LARGEST_FACTORED if expects_lu or is_complex else _CHEAPLY_FACTORED)
+
     def _next_way(self) -> tuple[int | None, float]:
         """A surer one, if the user's options and the size allow any; and the patience till then."""
         options, system, splits = self._options, self._system, self._splits
@@ -160,14 +166,16 @@ class ReducedSolver:
         if not has_pc and options.get("pc_fieldsplit_type") == "schur":
             options.impose(pc_type="fieldsplit")
         may_split = self._first_way <= _NESTED and not options.chosen("pc_type")
-        is_large = not (name or is_nested or self._fits(_CHEAPLY_FACTORED))
+        is_large = not (name or is_nested or self._is_best_factored())
         if hodge and hodge.is_all_of(system) and not is_nested and name not in _FOR_ANY:
             self._krylov.progress.grace = 10
             self._way, earlier = _HODGE, self._inner if self._way == _HODGE else None
             if is_new or not earlier:
                 self._inner = HarmonicSolver(hodge.operator, self._krylov, earlier)
         elif may_split and name not in _ON_THE_MATRIX and (hodge or is_asked_for or is_large):
-            self._way, self._inner = max(self._first_way, _NESTED if is_nested else _CYCLES), None
+            # Under a limit on the iterations there is no second try, so each must count.
+            way = _NESTED if is_nested or self._krylov.is_limited else _CYCLES
+            self._way, self._inner = max(self._first_way, way), None
             self._precondition_field_by_field()
         else:
             self._way, self._inner = max(self._first_way, _COMPLEMENT), None
@@ -274,7 +282,8 @@ class ReducedSolver:
             progress.patience = min(progress.patience, 10 + 2 * digits * (self._cost or 3))
         before, size = progress.iterations, largest(self._options.comm, self._rows * load)
         rhs.array_w[:], x.array_w[:] = self._rows * load / size, 0
-        with self._krylov.solving(), tolerance(ksp, rtol):
+        # A preconditioner that fails gives infinities, which end the iteration.
+        with self._krylov.solving(), tolerance(ksp, rtol), np.errstate(invalid="ignore"):
             converge(ksp, rhs, x)
         progress.iterations = before + ksp.its
         if digits > 3:  # a looser solve is too short to tell

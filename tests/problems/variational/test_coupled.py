@@ -11,6 +11,7 @@ from dolfinx.fem import petsc
 
 import basix_qtilde as qt
 import plain_ufl as plain
+from basix_qtilde.problems.variational import reduced_solver
 from benchmarks import coupled_forms as forms
 from meshes import scrambled_mesh, smooth
 from systems import STOCK, check, darcy, gap, view
@@ -168,6 +169,52 @@ def test_the_fast_route_holds(kind):
         2 * (kind == "real multiplier") :
     ]
     assert problem.iterations <= (3 if kind == "a region" else 2.5) * plain_count
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        (None, "block_multigrid"),
+        ({"ksp_max_it": 5}, "direct"),
+        ({"mat_mumps_icntl_14": 50}, "direct"),
+    ],
+)
+def test_the_default_of_a_large_system(options, name, monkeypatch):
+    monkeypatch.setitem(reduced_solver._CHEAPLY_FACTORED, 2, 0)
+    problem = ours(*forms.biot(scrambled_mesh(2, 6, smooth)), options)
+    problem.solve()
+    assert problem.solver.getPC().getName() == name
+
+
+@slow
+def test_eddy_currents_with_the_electric_field_lumped():
+    """The Laplacian of B then lacks its grad–div half, and nothing constrains it."""
+    mesh = scrambled_mesh(3, 4, smooth)
+    W = ufl.MixedFunctionSpace(V := forms.nodal(mesh, 1, 1), forms.trimmed(mesh, 2, 1))
+    (E, B), (v, c), dx = ufl.TrialFunctions(W), ufl.TestFunctions(W), plain.dx(mesh, 2)
+    a = forms.in_layer(mesh, 1e3, 1e-2) * ufl.dot(E, v) * qt.lumped_dx(V)
+    a += (ufl.dot(ufl.curl(E) + B, c) - ufl.dot(B, ufl.curl(v))) * dx
+    L = ufl.dot(plain.generic_form(ufl.SpatialCoordinate(mesh), 3, 2), c) * dx
+    problem = ours(a, L, [])
+    assert gap(problem.solve(), by_lu(a, L, [])) < 1e-6
+    assert problem.solver.getPC().getName() == "auxiliary_space"
+
+
+@slow
+def test_stokes_flow_in_a_closed_box_beside_a_lumped_field():
+    """Taylor and Hood's elements, and their vorticity."""
+    counts = []
+    for mesh in (scrambled_mesh(2, cells, smooth) for cells in (12, 48)):
+        spaces = [fem.functionspace(mesh, x) for x in (("Q", 2, (2,)), ("Q", 1), ("Q", 2))]
+        W, x = ufl.MixedFunctionSpace(*spaces), ufl.SpatialCoordinate(mesh)
+        (u, p, w), (v, q, t), dx = ufl.TrialFunctions(W), ufl.TestFunctions(W), plain.dx(mesh, 3)
+        a = ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - ufl.div(u) * q - ufl.curl(u) * t
+        stream = ufl.sin(np.pi * x[0]) ** 2 * ufl.sin(np.pi * x[1]) ** 2
+        L = ufl.dot(ufl.grad(x[0] ** 2) - ufl.div(ufl.grad(ufl.curl(stream))), v) * dx
+        problem = ours(a * dx + w * t * qt.lumped_dx(spaces[2]), L, [forms.held(spaces[0])])
+        error = plain.norm(mesh, problem.solve()[0] - ufl.curl(stream))
+        counts.append(problem.iterations)
+    assert error < 2e-4 and counts[1] < 1.5 * counts[0] < 150
 
 
 def test_the_preconditioner_is_kept_while_it_serves():

@@ -65,7 +65,6 @@ def _multigrid(
         direct.factor_on_each_rank(options, prefix, matrix.size[0], symmetric=False)
     elif is_continuous and matrix.getNearNullSpace():
         options.default(prefix, pc_type="gamg", pc_use_amat=False, pc_gamg_coarse_eq_limit=500)
-        options.default(prefix, mg_levels_pc_type="sor", mg_levels_ksp_type="richardson")
     else:
         algebraic.configure(pc, options, matrix, algebraic.SYSTEMS, prefix)
 
@@ -240,4 +239,8 @@ class LagrangeBlock(FieldBlock):
         options.default(prefix, pc_use_amat=False)
         options.default(levels, ksp_type="chebyshev", pc_type="jacobi")
         options.default(levels, ksp_chebyshev_kind="fourth", ksp_max_it=self._smoother_degree())
-        _multigrid(pc.getMGCoarseSolve().getPC(), matrix, options, f"{prefix}mg_coarse_", True)
+        coarse = f"{prefix}mg_coarse_"
+        if matrix.size[0] > _LARGEST_FACTORED and not options.chosen(f"{coarse}pc_type"):
+            # That level is cheap, and one cycle is poor on it where the bulk modulus is large.
+            options.default(coarse, ksp_type="chebyshev", ksp_max_it=3, ksp_norm_type="none")
+        _multigrid(pc.getMGCoarseSolve().getPC(), matrix, options, coarse, True)

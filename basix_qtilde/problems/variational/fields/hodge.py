@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from basix_qtilde.coefficients.products import Sum, by_cell
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.parallel.sparse import ArrayMatrix
 from basix_qtilde.problems.variational.bases import ConvertedBasis
 from basix_qtilde.problems.variational.fields.block import FieldBlock
@@ -147,6 +148,8 @@ class HodgeBlock(FieldBlock):
         balanced = forms.balanced(free)
         # A method that is a KSP of its own has no single cycle.
         goal = self.goal or (0.05 if linear.ksp.getType() == "python" else None)
+        if goal and anywhere(self.comm, ~np.isfinite(balanced)):
+            return load  # Another split has failed, which the outer iteration will tell.
         x = linear.precondition(balanced) if goal is None else linear.solve(balanced, goal).u
         if forms.basis.shape[1]:
             x = forms.remove(x) + forms.part(free) / self._lowest
