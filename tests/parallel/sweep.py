@@ -19,6 +19,7 @@ from dolfinx import fem, graph, has_ptscotch
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
+from benchmarks.coupled_forms import brinkman
 
 COMM = MPI.COMM_WORLD
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -85,6 +86,7 @@ def own_forms(mesh):
     ]
     a = [[ufl.derivative(row, each) for each in (flux, p)] for row in F]
     own = qt.LinearProblem(a, F)
+    (*flow, walls), split = brinkman(mesh, 1), {"qtilde_method": "block_multigrid"}
 
     def again():
         stirring.value = 3 - stirring.value
@@ -93,6 +95,9 @@ def own_forms(mesh):
     return {
         "own forms": lambda: qt.LinearProblem(a, F).solve(),
         "own forms, again": again,
+        "own forms, coupled": lambda: qt.LinearProblem(
+            *flow, bcs=walls, petsc_options=split
+        ).solve(),
         "own forms, nonlinear": lambda: qt.NonlinearProblem(F, [flux, p], J=a).solve(),
     }
 
