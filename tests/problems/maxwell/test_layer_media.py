@@ -177,6 +177,17 @@ def test_a_thicker_absorber_echoes_less_of_a_guided_wave():
     for cells, bound in (20, 2e-2), (40, 2e-3):
         found = guided(6 + cells, pml={"z+": cells}, adiabatic=True)
         assert np.abs(found - exact).max() < bound * np.abs(exact).max()
+    # The table in docs/open-space.md, which has one digit.
+    table = {
+        (5, False): 2e-3,
+        (5, True): 1e-1,
+        (10, True): 6e-2,
+        (20, True): 1e-2,
+        (40, True): 2e-3,
+    }
+    for (cells, adiabatic), echo in table.items():
+        found = guided(6 + cells, pml={"z+": cells}, adiabatic=adiabatic)
+        assert np.abs(found - exact).max() / np.abs(exact).max() == pytest.approx(echo, rel=0.5)
 
 
 @pytest.mark.parametrize(
