@@ -4,6 +4,8 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, jit
@@ -55,14 +57,21 @@ def sampler_of(
     return lambda cells, grid: _call(value, name, shapes, grids[grid].positions(cells))
 
 
+def vectorised(comm: MPI.Comm, reorder: bool) -> dict | None:
+    """JIT options for vector arithmetic, as in `vector_math.flags`, where all ranks have that."""
+    if anywhere(comm, not vector_math.is_available()):
+        return None
+    usual = jit.get_options().get("cffi_extra_compile_args", [])
+    return {"cffi_extra_compile_args": vector_math.flags(usual, reorder)}
+
+
 def compile_expression(
     value: Expr, points: np.ndarray, mesh: Mesh, dtype: Any = np.float64
 ) -> fem.Expression:
     """An Expression at exactly these reference points. Collective, and its evaluation is not."""
-    compiler, has_functions = None, bool(extract_type(value, MathFunction))
-    if has_functions and not anywhere(mesh.comm, not vector_math.is_available()):
-        usual = jit.get_options().get("cffi_extra_compile_args", [])
-        compiler = {"cffi_extra_compile_args": vector_math.flags(usual)}
+    has_sums = not all(map(is_cellwise, extract_type(value, fem.Function)))
+    is_costly = has_sums or extract_type(value, MathFunction)
+    compiler = vectorised(mesh.comm, has_sums) if is_costly else None
     # FFCx knows points by their repr, and rounds its tables: either would lose a small inset.
     with np.printoptions(threshold=sys.maxsize, precision=17), build.default_compiler():
         exact = {"table_rtol": 1e-14, "table_atol": 1e-14}

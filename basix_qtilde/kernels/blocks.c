@@ -42,6 +42,7 @@ INLINE void accumulate_cells(int symmetric, int m, i64 rows, const Line *lines, 
       double *block = values + block_start(lines, node[0] >> 1);
       UNROLL for (int a = 0; a < m; a++)
         UNROLL for (int b = 0; b < (symmetric ? a + 1 : m); b++) {
+          if (m > 3 && g[a * m + b] == 0) continue; /* as most are among several fields */
           int32_t row = node[a * points], column = node[b * points];
           block[LANES * entry(symmetric, slot_of(lines, row >> 1), slot_of(lines, column >> 1))] +=
               (1 - 2 * ((row ^ column) & 1)) * weights[p] * g[a * m + b];

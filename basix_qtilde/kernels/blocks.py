@@ -13,7 +13,7 @@ from basix_qtilde.kernels.build import LANES
 from basix_qtilde.kernels.indices import narrow
 from basix_qtilde.kernels.pivoting import inverses_of
 from basix_qtilde.kernels.signed_indices import SignedIndices
-from basix_qtilde.kernels.sparse_rows import sum_cells
+from basix_qtilde.kernels.sparse_rows import pruned, sum_cells
 
 # As in vector.h
 _LINE = np.dtype(
@@ -145,7 +145,7 @@ class BlockPattern:
         self._call("multiply", self._symmetric, len(self._groups), self._groups, values, x)
 
     def sandwich(self, left: sp.csr_array, values: np.ndarray, right: sp.csr_array) -> sp.csr_array:
-        """leftᵀ A right, summed block by block."""
+        """leftᵀ A right, summed block by block, less the entries that are zero but for rounding."""
         shape = left.shape[1], right.shape[1]
         total = sp.csr_array(shape)
         for group in self._groups:
@@ -159,6 +159,7 @@ class BlockPattern:
             out, half = np.zeros((*lists[0].shape, width)), np.empty((width, group[0]))
             self._call("sandwich", self._symmetric, group, values, *arguments, half, out)
             part = sum_cells(SignedIndices.of(lists[0]), SignedIndices.of(lists[1]), out, shape)
+            part = pruned(part)
             total = total + part if total.nnz else part
         return total
 

@@ -51,6 +51,10 @@ i64 sum_cells(i64 count, const i64 *starts, const i64 *sources, i64 height, i64 
   i64 end = 0;
   for (i64 row = 0; row < count; ends[++row] = end)
     for (i64 s = starts[row]; s < starts[row + 1]; s++) {
+      i64 later = sources[s + 16 < starts[count] ? s + 16 : s];
+      __builtin_prefetch(matrices + later * width);
+      __builtin_prefetch(rows + later);
+      __builtin_prefetch(columns + later / height * width);
       const int32_t *dofs = columns + sources[s] / height * width;
       const double *line = matrices + sources[s] * width;
       for (i64 j = 0; j < width; j++) {
@@ -61,6 +65,27 @@ i64 sum_cells(i64 count, const i64 *starts, const i64 *sources, i64 height, i64 
       }
     }
   return end;
+}
+
+/* Drop the entries below 1e-14 of the geometric mean of the largest in their row and in their
+   column, and sort the others by column. `tops` is zero for each column. Returns their count. */
+i64 prune(i64 rows, int32_t *ends, int32_t *columns, double *values, double *tops) {
+  for (i64 e = 0; e < ends[rows]; e++)
+    if (fabs(values[e]) > tops[columns[e]]) tops[columns[e]] = fabs(values[e]);
+  int32_t kept = 0;
+  for (i64 row = 0, start = 0; row < rows; start = ends[++row], ends[row] = kept) {
+    double top = 0;
+    for (i64 e = start; e < ends[row + 1]; e++) top = fabs(values[e]) > top ? fabs(values[e]) : top;
+    for (i64 e = start; e < ends[row + 1]; e++) {
+      int32_t column = columns[e], at = kept;
+      double value = values[e];
+      if (fabs(value / top * (value / tops[column])) < 1e-28) continue;
+      for (kept++; at > ends[row] && columns[at - 1] > column; at--)
+        columns[at] = columns[at - 1], values[at] = values[at - 1];
+      columns[at] = column, values[at] = value;
+    }
+  }
+  return kept;
 }
 
 /* Copy the entries with first <= column < last to the `own` arrays, counted from `first`, and the

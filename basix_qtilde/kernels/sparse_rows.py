@@ -44,9 +44,11 @@ def sum_cells(
     rows: SignedIndices, columns: SignedIndices, matrices: np.ndarray, shape: tuple[int, int]
 ) -> sp.csr_array:
     """The sum of matrices (cells, i, j) in the rows (cells, i) and columns (cells, j)."""
-    flat, most = rows.indices.ravel(), np.count_nonzero(matrices)
-    starts = np.append(0, np.cumsum(np.bincount(flat, minlength=shape[0])))
-    by_row = shape[0], starts, np.argsort(flat, kind="stable")
+    most, count = np.count_nonzero(matrices), rows.packed.size
+    # One entry a column, so that the transpose is a counting sort.
+    listed = np.ones(count, bool), rows.indices.ravel(), np.arange(count + 1)
+    sources = sp.csc_array(listed, (shape[0], count)).tocsr()
+    by_row = shape[0], *(np.asarray(x, np.int64) for x in (sources.indptr, sources.indices))
     cells = *matrices.shape[1:], narrow(rows.packed), narrow(columns.packed), matrices
     out = np.zeros(shape[0] + 1, np.int64), np.empty(most, np.int32), np.empty(most)
     places = np.full(shape[1], -1, np.int64)
@@ -54,6 +56,16 @@ def sum_cells(
     for array in out[1:]:
         array.resize(count, refcheck=False)
     return sp.csr_array((out[2], out[1], narrow(out[0]) if count < 2**31 else out[0]), shape)
+
+
+def pruned(matrix: sp.csr_array) -> sp.csr_array:
+    """Without the entries that are rounding beside both their row and their column. In place."""
+    out = matrix.data, narrow(matrix.indices), narrow(matrix.indptr)
+    tops, call = np.zeros(matrix.shape[1]), build.load("sparse_rows.c").call
+    count = call("prune", matrix.shape[0], *out[::-1], tops)
+    matrix = sp.csr_array((out[0][:count], out[1][:count], out[2]), matrix.shape)
+    matrix.has_canonical_format = True
+    return matrix
 
 
 def split_columns(rows: sp.csr_array, first: int, last: int) -> tuple[sp.csr_array, sp.csr_array]:

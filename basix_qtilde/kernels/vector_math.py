@@ -19,14 +19,18 @@ def is_available() -> bool:
         return False
 
 
-def flags(usual: Sequence[str]) -> list[str]:
+def flags(usual: Sequence[str], reorder: bool = False) -> list[str]:
     """Our flags, and then DOLFINx's or the user's ``usual`` ones, which have the last word.
 
     The exception is -O2, DOLFINx's default, under which the loop would stay scalar. The flags name
     the instruction set, since FFCx's cache knows its files by their flags.
+
+    Args:
+        reorder: Whether sums may change their order, as those over a Function's DOFs need to.
     """
     header = str(resources.files(__package__) / "vector_math.h")
     # As built-ins, a sine and a cosine would merge into a call that has no vector form.
     apart = ["-fno-builtin-sin", "-fno-builtin-cos"]
     ours = ["-O3", "-mavx2", "-fno-math-errno", "-fno-trapping-math", *apart, "-include", header]
+    ours += ["-fassociative-math", "-fno-signed-zeros"] * reorder
     return [*ours, *(flag for flag in usual if flag != "-O2")]

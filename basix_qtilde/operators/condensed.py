@@ -242,7 +242,7 @@ class Condensed:
             terms.append(shift * space.mass_matrix(self.b, self.rule))
         # Not SciPy's sum, which drops zeros: PETSc's orderings hang on an unsymmetric pattern.
         if self.space.is_pressure:  # a cell whose fluxes are all fixed has an empty row
-            terms.append(sparse.diagonal_matrix(np.zeros(self.halo.owned), self.halo))
+            terms.append(sparse.diagonal_matrix(np.zeros(self.halo.owned), self.comm))
         matrix = terms[0]
         for term in terms[1:]:
             matrix.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

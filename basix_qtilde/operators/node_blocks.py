@@ -168,11 +168,15 @@ class NodeBlocks(Generic[Space]):
         return sparse.owned_rows(sparse.placed(matrix, rows, halo.owned), halo.owned, self._comm)
 
     def sandwich(self, left: PETSc.Mat, values: np.ndarray, right: PETSc.Mat) -> PETSc.Mat:
-        """The product of three matrices, with no need to assemble the blocks' own."""
-        (first, rows), (last, columns) = (
-            sparse.from_petsc(each, self._comm) for each in (left.transpose(PETSc.Mat()), right)
-        )
+        """leftᵀ A right, as in `BlockPattern.sandwich`."""
+        (first, rows), (last, columns) = (sparse.from_petsc(x, self._comm) for x in (left, right))
         return sparse.to_petsc(self.pattern.sandwich(first, values, last), rows, columns)
+
+    def positions(self) -> np.ndarray:
+        """Where each local DOF of the space lies in this order, or -1."""
+        if self._positions is None:
+            return np.arange(self.halo.size, dtype=np.int32)
+        return self._positions
 
     def store(self, x: np.ndarray, values: np.ndarray) -> None:
         """Overwrite a local vector in the space's order from one in this order."""

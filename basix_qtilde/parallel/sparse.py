@@ -52,6 +52,8 @@ def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
 def from_petsc(matrix: PETSc.Mat, comm: MPI.Comm) -> tuple[sp.csr_array, Halo]:
     """This rank's rows on local column indices, and the halo of those columns."""
     rows, (start, end) = local_rows(matrix), matrix.getOwnershipRangeColumn()
+    if comm.size == 1:
+        return rows, Halo.create(comm, end, *np.empty((2, 0), int))
     is_far = (rows.indices < start) | (rows.indices >= end)
     ghosts, places = np.unique(rows.indices[is_far], return_inverse=True)
     owners = np.searchsorted(matrix.getOwnershipRangesColumn(), ghosts, side="right") - 1
@@ -82,11 +84,11 @@ def joined(blocks: Sequence[Sequence[PETSc.Mat | None]], comm: MPI.Comm) -> PETS
     return PETSc.Mat().createNest(blocks, comm=comm).convert("aij", PETSc.Mat())
 
 
-def diagonal_matrix(owned: np.ndarray, halo: Halo) -> PETSc.Mat:
-    rows = np.arange(halo.owned + 1)
-    shape = (halo.owned, halo.index_map.size_global)
-    matrix = sp.csr_array((owned, halo.start + rows[:-1], rows), shape=shape)
-    return owned_rows(matrix, halo.owned, halo.comm)
+def diagonal_matrix(owned: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
+    """With stored zeros."""
+    size, rows = len(owned), np.arange(len(owned) + 1)
+    parts = owned.copy(), (comm.exscan(size) or 0) + rows[:-1], rows
+    return owned_rows(sp.csr_array(parts, (size, comm.allreduce(size))), size, comm)
 
 
 def add_to_diagonal(matrix: PETSc.Mat, owned: np.ndarray, halo: Halo) -> None:

@@ -190,7 +190,7 @@ class TrimmedSpace(TrimmedBasis):
         is_lumped = self.r == 1 and np.array_equal(rule[0], [0, 1])
         if is_lumped and not anywhere(self.domain.comm, not metric.is_diagonal):
             diagonal = self.mass_diagonal(metric, rule)[: self.halo.owned]
-            return sparse.diagonal_matrix(diagonal, self.halo)
+            return sparse.diagonal_matrix(diagonal, self.domain.comm)
         return self.products(metric, rule, self.itself, self.itself)
 
     @property

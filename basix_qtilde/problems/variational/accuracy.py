@@ -91,20 +91,25 @@ class RefinedSolution:
         self.x = [*map(np.add, self.x, change)] if self.x else change
         self._update_residual()
         self._left, sizes = system.norms(self._residual), system.norms(self.x)
-        self._terms, sums = term_sizes(system, self.x)
-        # An eliminated field is a difference of the terms in its equation, each of them rounded.
-        pairs = zip(system.lumped, sums, strict=False)
-        noise = [mass.multiply(each, inverse=True) for mass, each in pairs]
-        noise = EPS * system.norms([*noise, *self.x[len(noise) :]]) * self._is_lumped
-        self.rounding = ratio(noise, sizes) * (sizes > 0)
+        corrections = sizes if change is self.x else system.norms(change)
+        if self._passes == 1 or not (corrections <= 1e-2 * sizes).all():
+            self._measure_terms()
+        self.rounding = ratio(self._noise, sizes) * (sizes > 0)
         bounds: np.ndarray | float = np.inf if self._left.any() else 0
         if self._solver.is_trusted:
             # An eliminated field is right once each residual is small beside that field's term.
             beside = np.where(self._terms > 0, ratio(self._left[:, None], self._terms), 0)
             own = ratio(self._left, self._terms.sum(axis=1) + self._load_sizes)
             bounds = np.where(self._is_lumped, beside.max(axis=0), own)
-        corrections = sizes if change is self.x else system.norms(change)
-        return Pass(corrections, np.maximum(sizes, noise / self._rtol), bounds)
+        return Pass(corrections, np.maximum(sizes, self._noise / self._rtol), bounds)
+
+    def _measure_terms(self) -> None:
+        """An eliminated field is a difference of the terms in its equation, each of them rounded."""
+        system = self._system
+        self._terms, sums = term_sizes(system, self.x)
+        pairs = zip(system.lumped, sums, strict=False)
+        noise = [mass.solve(each) for mass, each in pairs]
+        self._noise = EPS * system.norms([*noise, *self.x[len(noise) :]]) * self._is_lumped
 
     def unmet(self, around: Vectors | None = None) -> list[int]:
         """The equations whose residual neither the tolerance nor rounding accounts for.

@@ -20,6 +20,7 @@ from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import proxy_of
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.elements import check_degree, identify
+from basix_qtilde.kernels import indices
 from basix_qtilde.operators.inverse_mass import InverseMass
 from basix_qtilde.operators.lumped_forms import LumpedForm
 from basix_qtilde.operators.node_blocks import NodeBlocks
@@ -113,9 +114,6 @@ class NodeBasis:
 
     def __init__(self, form: LumpedForm, fixed: Sequence[np.ndarray]) -> None:
         self.form, self._public_fixed = form, fixed
-        self._places: Sequence[Any] = (
-            form.space.places if isinstance(form.space, JoinedSpaces) else [slice(None)]
-        )
         self._blocks: NodeBlocks | None = None
         self.parts: Sequence[Any]
 
@@ -136,7 +134,8 @@ class NodeBasis:
             self.sign = (
                 1.0 if anywhere(self.halo.comm, self.blocks.pattern.diagonal(values) > 0) else -1.0
             )
-            values *= self.sign
+            if self.sign < 0:
+                np.negative(values, out=values)
             self.inverse = InverseMass(
                 self.blocks, values.copy(), self._conditions, self.form.name, values
             )
@@ -145,7 +144,9 @@ class NodeBasis:
 
     def _find_entries(self) -> None:
         """Those of each field, and the fixed ones, among which the blocks' padding counts."""
-        masks = list(enumerate(self._public_fixed))
+        masks, space = list(enumerate(self._public_fixed)), self.form.space
+        places: Sequence[Any] = space.places if isinstance(space, JoinedSpaces) else [slice(None)]
+        self._positions = [self.blocks.positions()[each] for each in places]
         self.size, self.parts = self.halo.owned, [slice(None)]
         self._conditions = np.zeros(self.size, bool)
         for place, mask in masks:
@@ -157,34 +158,35 @@ class NodeBasis:
         self.fixed[self.blocks.pattern.used()] = False
         self.fixed |= self._conditions
 
-    def multiply(self, x: np.ndarray, inverse: bool = False) -> np.ndarray:
-        """The user's mass times x, or its inverse on the free DOFs."""
-        product = self.sign * x
-        self.blocks.pattern.multiply(
-            self.inverse.values if inverse else self.blocks.matrices[0], product
-        )
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """The user's mass times x."""
+        self.blocks.pattern.multiply(self.blocks.matrices[0], product := self.sign * x)
         return product
 
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """Its inverse on the free DOFs times x, which this overwrites."""
+        self.blocks.pattern.multiply(self.inverse.values, x)
+        return x if self.sign > 0 else np.negative(x, out=x)
+
     def mass_matrix(self, inverse: bool = False) -> PETSc.Mat:
-        """A new matrix of `multiply`."""
+        """A new matrix of `multiply`, or of `solve`."""
         values = self.inverse.values if inverse else self.blocks.matrices[0]
         return self.blocks.to_petsc(self.sign * values)
 
     def eliminated(self, left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
-        """left M⁻¹ right."""
+        """leftᵀ M⁻¹ right, less the entries that are zero but for rounding."""
         product = self.blocks.sandwich(left, self.inverse.values, right)
         product.scale(self.sign)
         return product
 
     def to_public(self, x: np.ndarray, place: int) -> np.ndarray:
-        values = self.form.space.layout.zeros()
-        self.blocks.store(self.halo.extend(x), values)
-        return values[self._places[place]]
+        layout = self.form.spaces[place].layout
+        indices.permute(self.halo.extend(x), self._positions[place], values := layout.zeros())
+        return layout.synchronise(values)
 
     def from_public(self, values: np.ndarray, place: int) -> np.ndarray:
-        joined = self.form.space.layout.zeros()
-        joined[self._places[place]] = values
-        return self.blocks.vector(joined)[: self.halo.owned]
+        indices.permute(values, self._positions[place], x := np.zeros(self.halo.size), True)
+        return self.blocks.layout.synchronise(x)[: self.halo.owned]
 
     def load_from_public(self, load: np.ndarray, place: int) -> np.ndarray:
         return self.from_public(self.form.spaces[place].layout.halo.extend(load), place)

@@ -15,6 +15,7 @@ from basix_qtilde.problems.variational.aspects import Aspect
 from basix_qtilde.problems.variational.bases import Basis, NodeBasis
 from basix_qtilde.problems.variational.couplings import Coupling, KernelCoupling
 from basix_qtilde.problems.variational.plain import AssembledMass
+from basix_qtilde.problems.variational.tables import TableCoupling
 from basix_qtilde.problems.variational.unknowns import Unknowns
 
 Mass: TypeAlias = NodeBasis | AssembledMass
@@ -26,6 +27,9 @@ class Link:
 
     Args:
         left, right: The `ConvertedBasis.inward` of either, if the coupling needs it.
+
+    Attributes:
+        tables: The coupling, if it goes by tables and needs neither.
     """
 
     def __init__(
@@ -38,6 +42,7 @@ class Link:
     ) -> None:
         self.row, self.column, self.coupling = row, column, coupling
         self._matrices = left, right
+        self.tables = coupling if isinstance(coupling, TableCoupling) and not (left or right) else None
         self._left, self._right = (ArrayMatrix(each) if each else None for each in (left, right))
 
     def apply(self, x: np.ndarray) -> np.ndarray:

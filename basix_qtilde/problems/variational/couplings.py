@@ -98,6 +98,7 @@ class KernelCoupling:
         if self._nodal:
             nodal = self._nodal.shared.halo
             source, target = (nodal, target) if self.kind == "derivative" else (source, nodal)
+        x = x if self.factor == 1 or self.kind != "adjoint" else self.factor * x
         x, y = source.extend(x) if source.comm.size > 1 else x, np.zeros(target.size)
         if self.kind == "adjoint":
             self._kernels.adjoint(self.metric, x, y)
@@ -108,7 +109,7 @@ class KernelCoupling:
         else:
             self._kernels.balance(y, u=x, reaction=self.metric)
         y = target.reverse(y)[: target.owned]
-        return y if self.factor == 1 else np.multiply(y, self.factor, out=y)
+        return y if self.factor == 1 or self.kind == "adjoint" else np.multiply(y, self.factor, out=y)
 
     def matrix(self) -> PETSc.Mat:
         space = self._basis.space

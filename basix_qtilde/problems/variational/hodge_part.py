@@ -43,6 +43,10 @@ class HodgePart(NamedTuple):
     exact: bool
 
     def is_all_of(self, system: BlockSystem) -> bool:
+        return self.has_all_terms(system) and not isinstance(system.bases[-1], ConvertedBasis)
+
+    def has_all_terms(self, system: BlockSystem) -> bool:
+        """Whether it lacks at most some of the conditions on the remaining field."""
         couplings = (link.coupling for link in system.links)
         return self.exact and all(isinstance(x, KernelCoupling) or x.is_zero for x in couplings)
 
@@ -118,7 +122,7 @@ def find_hodge_part(
         is_constrained: Whether a multiplier acts on the derivative of the field.
     """
     comm, basis = system.comm, system.bases[number]
-    exact = len(system.bases) == 2 and not isinstance(basis, ConvertedBasis)
+    exact = len(system.bases) == 2
     basis = basis.sub_grid if isinstance(basis, ConvertedBasis) else basis
     if (partner := _partner(system, number)) is None or not isinstance(basis, SubGridBasis):
         return None

@@ -24,10 +24,13 @@ from basix_qtilde.problems.variational.user_forms import (
 from basix_qtilde.problems.variational.whole_system import Conditions, WholeSystem
 from basix_qtilde.solvers.callbacks import calling_back, guarded
 from basix_qtilde.solvers.convergence import ConvergenceError
+from basix_qtilde.solvers.krylov import Krylov
 from basix_qtilde.solvers.options import PetscOptions
+from basix_qtilde.solvers.refinement import tolerance
 from basix_qtilde.solvers.shell import shell_matrix
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+_STEP_RTOL = 1e-7  # enough for Newton's method to converge quadratically
 # These ask no more of the Jacobian than products and solves. The others get the whole matrix.
 _ELIMINATING = "newtonls newtontr newtontrdc newtonal ksponly nrichardson ngmres anderson ncg qn ms"
 
@@ -61,16 +64,17 @@ class _Newton(PythonContext):
         loads: Loads,
         eliminator: Eliminator,
         whole: WholeSystem,
+        krylov: Krylov,
     ) -> None:
         self._unknowns, self._arrays = unknowns, [each.x.array for each in functions]
-        self._loads, self._eliminator, self._whole = loads, eliminator, whole
+        self._loads, self._eliminator, self._whole, self._krylov = loads, eliminator, whole, krylov
         self.size = sum(halo.owned for halo in unknowns.vector_halos)
 
     def begin(self, bcs: Conditions) -> np.ndarray:
         """Read the conditions, and return the first guess."""
         self._bcs, (self._masks, values) = bcs, self._unknowns.conditions(bcs)
         self._fixed, self._given = map(self._unknowns.owned, (self._masks, values))
-        self.iterations = 0
+        self.iterations, self._norms, self._loosest = 0, list[float](), 0.0
         return self._unknowns.owned(self._arrays)
 
     def constrained(self, x: np.ndarray) -> np.ndarray:
@@ -88,12 +92,26 @@ class _Newton(PythonContext):
         y.array_w[:] = np.where(self._fixed, x.array_r - self._given, loads)
 
     @guarded
-    def linearise(self, _: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, __: PETSc.Mat) -> None:
+    def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, _: PETSc.Mat) -> None:
+        if snes.getType() == "newtonls":
+            self._choose_forcing_term(snes)
         self.store(x.array_r)
         self._whole.update(self._bcs)
         if not self._whole.is_solved:
             self._eliminator.refresh(self._masks)
         J.assemble()  # which tells one that SNES has put in its place, by differences
+
+    def _choose_forcing_term(self, snes: PETSc.SNES) -> None:
+        """Eisenstat and Walker's second choice, to stay below the error of the linearisation.
+
+        The first step is solved in full, so a linear problem takes no other. The last one needs
+        only what the SNES asks, but gets four digits, for the fields that its norm hardly sees.
+        """
+        norms = self._norms
+        norms.append(snes.norm)
+        if len(norms) > 1 and norms[-2] and norms[-1]:
+            enough = min(0.1 * max(snes.rtol * norms[0], snes.atol) / norms[-1], 1e-4)
+            self._loosest = min(max(0.1 * (norms[-1] / norms[-2]) ** 2, enough), 1e-3)
 
     @guarded
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -115,7 +133,11 @@ class _Newton(PythonContext):
         """The Jacobian's inverse."""
         unknowns = self._unknowns
         loads, given = (unknowns.local(x.array_r * mask) for mask in (~self._fixed, self._fixed))
-        unknowns.join(self._eliminator.solve(loads, given, self._arrays), step := unknowns.zeros())
+        ksp = self._krylov.ksp
+        is_ours = ksp.rtol == _STEP_RTOL and not self._krylov.options.chosen("ksp_rtol")
+        with tolerance(ksp, max(ksp.rtol, self._loosest * is_ours)):
+            fields = self._eliminator.solve(loads, given, self._arrays)
+        unknowns.join(fields, step := unknowns.zeros())
         y.array_w[:] = unknowns.owned(step)
         self.iterations += self._eliminator.iterations
 
@@ -148,6 +170,8 @@ class NonlinearProblem(Problem):
     The other arguments are those of `LinearProblem`.
     """
 
+    _assembles_often = True
+
     def __init__(
         self,
         F: Forms,
@@ -173,7 +197,7 @@ class NonlinearProblem(Problem):
             kind=kind,
             options=petsc_options,
             prefix=petsc_options_prefix,
-            rtol=1e-7,  # enough for Newton's method to converge quadratically
+            rtol=_STEP_RTOL,
         )
         self.u, options, whole = u, self._options, self._whole
         self._newton = _Newton(
@@ -182,6 +206,7 @@ class NonlinearProblem(Problem):
             loads=self._loads,
             eliminator=self._eliminator,
             whole=whole,
+            krylov=self._krylov,
         )
         self.solver: PETSc.SNES = _SNES().create(options.comm)
         self.solver.iterating = self._krylov.ksp

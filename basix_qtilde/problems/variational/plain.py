@@ -220,17 +220,20 @@ class AssembledMass(PlainBasis):
         self._is_stale = False
         return True
 
-    def multiply(self, x: np.ndarray, inverse: bool = False) -> np.ndarray:
-        """The mass times x, or its inverse on the free DOFs."""
-        return self._products[inverse](x)
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        return self._products[0](x)
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """The inverse on the free DOFs, times x."""
+        return self._products[1](x)
 
     def mass_matrix(self, inverse: bool = False) -> PETSc.Mat:
-        """A new matrix of `multiply`."""
+        """A new matrix of `multiply`, or of `solve`."""
         return self._matrices[inverse].copy()
 
     def eliminated(self, left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
-        """left M⁻¹ right."""
-        return left @ (self._matrices[True] @ right)
+        """leftᵀ M⁻¹ right."""
+        return left.transpose(PETSc.Mat()) @ (self._matrices[True] @ right)
 
 
 class PlainRoute:

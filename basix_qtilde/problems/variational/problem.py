@@ -1,11 +1,13 @@
 """What the linear and the nonlinear problem have in common."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from dolfinx import fem
 from petsc4py import PETSc
 
+from basix_qtilde.coefficients.samplers import vectorised
 from basix_qtilde.problems.variational.accuracy import EPS
 from basix_qtilde.problems.variational.eliminator import Eliminator
 from basix_qtilde.problems.variational.user_forms import BilinearForm, Forms, Loads
@@ -20,6 +22,8 @@ class Problem:
     Attributes:
         bcs: The Dirichlet conditions. Each solve reads the list anew.
     """
+
+    _assembles_often = False  # its linear form, which is then worth a longer compilation
 
     def __init__(
         self,
@@ -39,7 +43,10 @@ class Problem:
         self._options = Options(a.unknowns.comm, options, prefix)
         self._krylov = Krylov(self._options, max(rtol, 100 * EPS), for_users_pc="fgmres")
         self._eliminator = Eliminator(a, self.bcs, self._krylov)
-        self._loads = Loads(L, a.unknowns, a.compiler)
+        compiler = a.compiler
+        if self._assembles_often and compiler.jit_options is None:
+            compiler = replace(compiler, jit_options=vectorised(a.unknowns.comm, reorder=True))
+        self._loads = Loads(L, a.unknowns, compiler)
         self._whole, self._iterations = WholeSystem(a, P, kind, self._krylov), 0
         self._whole.read_options(self._eliminator.remaining)
 

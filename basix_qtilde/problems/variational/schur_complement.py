@@ -1,20 +1,17 @@
 """What is left of a user's system once its lumped fields are eliminated."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import cast
 
-from mpi4py import MPI
-
 import numpy as np
-import scipy.sparse as sp
 from dolfinx import fem
 from petsc4py import PETSc
 
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import geometric_mean
-from basix_qtilde.parallel.split_matrix import owned_rows
 from basix_qtilde.problems.variational.block_system import BlockSystem, Vectors
+from basix_qtilde.problems.variational.tables import stacked
 from basix_qtilde.solvers.refinement import scrambled
 
 
@@ -33,7 +30,7 @@ class SchurComplement:
     def __init__(self, system: BlockSystem, eliminate: bool = True) -> None:
         self.system, count = system, len(system.lumped) * eliminate
         self._lumped, self._rest = range(count), range(count, len(system.bases))
-        bases = system.bases[count:]
+        self._masses, bases = system.lumped[:count], system.bases[count:]
         self.fixed = np.concatenate([np.empty(0, bool), *(each.fixed for each in bases)])
         self._ends = np.cumsum([0, *(basis.size for basis in bases)])
         entries = self._split(np.arange(len(self.fixed)))
@@ -46,24 +43,23 @@ class SchurComplement:
     def _split(self, x: np.ndarray) -> Vectors:
         return [x[start:end] for start, end in itertools.pairwise(self._ends)]
 
-    def _eliminated(self, loads: Sequence[np.ndarray]) -> Vectors:
-        return [self.system.lumped[i].multiply(loads[i], inverse=True) for i in self._lumped]
-
     def reduce(self, loads: Vectors) -> tuple[np.ndarray, Vectors]:
         """The right-hand side, and the lumped fields that the loads drive by themselves."""
-        lumped = self._eliminated(loads)
+        lumped = [mass.solve(loads[i].copy()) for i, mass in enumerate(self._masses)]
         driven = self.system.couple([*lumped, *[None] * len(self._rest)], self._rest)
         rest = [loads[row] - each for row, each in zip(self._rest, driven, strict=True)]
         return np.concatenate([np.empty(0), *rest]) * ~self.fixed, lumped
 
-    def recover(self, x: np.ndarray, loads: Sequence[np.ndarray | float]) -> Vectors:
-        """The vectors of all bases, from the solution."""
+    def recover(self, x: np.ndarray, loads: Vectors | None = None) -> Vectors:
+        """The vectors of all bases, from the solution and any loads."""
         rest = self._split(x * ~self.fixed)
-        driven = self.system.couple([*[None] * len(self._lumped), *rest], self._lumped)
-        return [*self._eliminated([loads[i] - driven[i] for i in self._lumped]), *rest]
+        driven = self.system.couple([*[None] * len(self._lumped), *map(np.negative, rest)], self._lumped)
+        for each, load in zip(driven, loads or (), strict=False):
+            each += load
+        return [*(mass.solve(each) for mass, each in zip(self._masses, driven, strict=True)), *rest]
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        whole, system = self.recover(x, [0.0] * len(self._lumped)), self.system
+        whole, system = self.recover(x), self.system
         y = system.couple(whole, self._rest) if self._lumped else system.multiply(whole)
         return np.where(self.fixed, x, np.concatenate(y))
 
@@ -112,7 +108,7 @@ class SchurComplement:
         whole[column] = x * ~system.bases[column].fixed
         for number in self.paths(row, column):
             (driven,) = system.couple(whole, [number])
-            whole[number] = -system.lumped[number].multiply(driven, inverse=True)
+            whole[number] = -system.lumped[number].solve(driven)
         return system.couple(whole, [row])[0] * ~system.bases[row].fixed
 
     def paths(self, row: int, column: int) -> list[int]:
@@ -129,16 +125,9 @@ class SchurComplement:
         blocks, system = AssembledBlocks(self, keep_zeros), self.system
         rows = [[blocks[row, column] for column in self._rest] for row in self._rest]
         for place, number in enumerate(self._rest):
-            ones = diagonal_matrix(1.0 * system.bases[number].fixed, system.comm)
+            ones = sparse.diagonal_matrix(1.0 * system.bases[number].fixed, system.comm)
             rows[place][place] = added([rows[place][place], ones])
         return sparse.joined(rows, system.comm)
-
-
-def diagonal_matrix(entries: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
-    """With stored zeros."""
-    size, rows = len(entries), np.arange(len(entries) + 1)
-    parts = entries.copy(), (comm.exscan(size) or 0) + rows[:-1], rows
-    return owned_rows(sp.csr_array(parts, (size, comm.allreduce(size))), size, comm)
 
 
 def scale(matrix: PETSc.Mat, rows: np.ndarray | float, columns: np.ndarray | float) -> PETSc.Mat:
@@ -173,16 +162,22 @@ class AssembledBlocks:
     def _direct(self, *block: int) -> PETSc.Mat | None:
         return added(x.matrix() for x in self._system.links if (x.row, x.column) == block)
 
-    def _coupling(self, row: int, column: int) -> PETSc.Mat:
-        if (row, column) not in self._kept:
-            self._kept[row, column] = self._direct(row, column)
-        return cast(PETSc.Mat, self._kept[row, column])
+    def _coupling(self, number: int, other: int, is_left: bool) -> PETSc.Mat:
+        """That of an eliminated basis, with its rows: the block's transpose if it `is_left`."""
+        block = (other, number) if is_left else (number, other)
+        if block not in self._kept:
+            links = [x for x in self._system.links if (x.row, x.column) == block]
+            tables = [x.tables for x in links if x.tables]
+            rest = [x.matrix() for x in links if not x.tables]
+            rest = [each.transpose(PETSc.Mat()) for each in rest] if is_left else rest
+            self._kept[block] = added([stacked(tables, is_left) if tables else None, *rest])
+        return cast(PETSc.Mat, self._kept[block])
 
     def _eliminated(self, row: int, number: int, column: int) -> PETSc.Mat:
-        left, right = self._coupling(row, number), self._coupling(number, column)
+        left, right = self._coupling(number, row, True), self._coupling(number, column, False)
         mass = self._system.lumped[number]
         if self._keep_zeros:
-            product = left @ (mass.mass_matrix(inverse=True) @ right)
+            product = left.transpose(PETSc.Mat()) @ (mass.mass_matrix(inverse=True) @ right)
         else:
             product = mass.eliminated(left, right)
         product.scale(-1)

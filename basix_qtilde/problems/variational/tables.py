@@ -1,4 +1,4 @@
-"""Any term over cells between two `Aspect`s, by dense products with their tables."""
+"""Any term over cells between two `Aspect`s, by products with their tables."""
 
 import functools
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ from basix_qtilde.domain import assembly
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.kernels import reference
+from basix_qtilde.kernels.signed_indices import SignedIndices
+from basix_qtilde.kernels.tables import TableProduct
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.problems.variational.aspects import Aspect
 
@@ -51,6 +53,8 @@ class TableCoupling:
             spans = (scipy.linalg.orth(np.hstack(list(each)), 1e-13) for each in self._tables)
             span = min(spans, key=lambda each: each.shape[1])
             self._tables, self._points = [span.T @ each for each in self._tables], 1
+        with together(domain.comm):
+            self._product = TableProduct(self._tables[0], self._tables[1], (test.width, trial.width))
 
     def _tabulate(self, *aspects: Aspect) -> list[np.ndarray]:
         return [self._roots * each.tabulate(self._grid.points) for each in aspects]
@@ -85,18 +89,8 @@ class TableCoupling:
     def apply(self, x: np.ndarray) -> np.ndarray:
         (rows, columns), domain = self._layouts, self._domain
         x, y = columns.halo.extend(x) if domain.comm.size > 1 else x, rows.zeros()
-        left, right = (each.reshape(-1, each.shape[2]) for each in self._tables)
-        work = max(len(left) * self.test.width, len(right) * self.trial.width, 1)
-        for cells in domain.slices(work) if not self.is_zero else ():
-            metric = self.metric[cells]
-            values = columns.gather(x, cells).reshape(-1, right.shape[1]) @ right.T
-            values = values.reshape(len(metric), metric.shape[2], -1)
-            if self._points == 1 and values.shape[2] > 1:
-                values = metric[..., 0] @ values
-            else:
-                values = np.einsum("cabp,cbp->cap", metric, values)
-            loads = values.reshape(len(metric) * self.test.width, len(left)) @ left
-            rows.add(y, cells, loads.reshape(len(metric), -1))
+        if not self.is_zero:
+            self._product.add(y, self.metric, (rows.dofs, columns.dofs), x)
         return rows.halo.reverse(y)[: rows.halo.owned]
 
     def _by_copy(self, cells: slice) -> np.ndarray:
@@ -118,6 +112,10 @@ class TableCoupling:
     def matrix(self, test: Aspect | None = None, trial: Aspect | None = None) -> PETSc.Mat:
         """A new one, or that of some `Aspect.restricted`."""
         test, trial = test or self.test, trial or self.trial
+        return assembly.summed(test.layout(), trial.layout(), self.cell_matrices(test, trial))
+
+    def cell_matrices(self, test: Aspect, trial: Aspect) -> np.ndarray:
+        """Shape (cells, test DOFs, trial DOFs)."""
         left, right = self._tabulate(test, trial)
         shape = test.width, left.shape[2], trial.width, right.shape[2]
         matrices = np.empty((self._domain.count, *shape))
@@ -128,5 +126,17 @@ class TableCoupling:
             parts = reference.cell_matrices(left, metric.reshape(-1, *metric.shape[3:]), right)
             parts = parts.reshape(*metric.shape[:3], *parts.shape[1:])
             matrices[self._domain.batches.order[cells]] = parts.swapaxes(2, 3)
-        flat = matrices.reshape(len(matrices), shape[0] * shape[1], shape[2] * shape[3])
-        return assembly.summed(test.layout(), trial.layout(), flat)
+        return matrices.reshape(len(matrices), shape[0] * shape[1], shape[2] * shape[3])
+
+
+def stacked(terms: Sequence[TableCoupling], transposed: bool) -> PETSc.Mat:
+    """The sum of terms with one trial field, or else the transposed sum of terms with one test field.
+
+    The other fields must share a vector.
+    """
+    rows = [(each.trial if transposed else each.test).layout() for each in terms]
+    columns = (terms[0].test if transposed else terms[0].trial).layout()
+    parts = [each.cell_matrices(each.test, each.trial) for each in terms]
+    matrices = np.hstack([each.swapaxes(1, 2) for each in parts] if transposed else parts)
+    dofs = SignedIndices(np.hstack([each.dofs.packed for each in rows]))
+    return assembly.summed(Layout(rows[0].halo, dofs), columns, np.ascontiguousarray(matrices))

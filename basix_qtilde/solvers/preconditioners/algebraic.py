@@ -37,7 +37,7 @@ SKEWED = {2: Tuning(0.85, 2, 2, 0.15), 3: Tuning(0.85, 1, 2)}  # couplings of bo
 CELLS = Tuning(0.5, 0)  # two-point, below a level that has coarsened already
 VERTICES = Tuning(0.5, 2)  # the stiffness of Q₁
 AUXILIARY = Tuning(0.25, 2)  # the scalar Laplacians of the auxiliary spaces
-SYSTEMS = Tuning(0.7, 0)  # a user's block, which may be a nearly incompressible solid's
+SYSTEMS = Tuning(0.4, 2)  # a user's block, which may be a nearly incompressible solid's
 COMPONENTS = Tuning(0.25, 0, 4)  # even weights, where an iteration costs several products with S
 
 

@@ -41,7 +41,7 @@ class TopDegreeSolver:
             cells, operator.space.layout, reference.incidence(n, n - 1, operator.r)
         )
         self._d, self._weights = sparse.ArrayMatrix(d), operator.free() / operator.mass_diagonal()
-        K = sparse.diagonal_matrix(self._weights, operator.halo).ptap(d.transpose(PETSc.Mat()))
+        K = sparse.diagonal_matrix(self._weights, operator.comm).ptap(d.transpose(PETSc.Mat()))
         diagonal = K.getDiagonal()
         diagonal.array[:] = np.where(diagonal.array > 0, diagonal.array * (1 + _FLOOR), 1)
         K.setDiagonal(diagonal)

@@ -16,14 +16,13 @@ from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.collective import norms, total
-from basix_qtilde.parallel.sparse import ArrayMatrix
+from basix_qtilde.parallel.sparse import ArrayMatrix, diagonal_matrix
 from basix_qtilde.problems.variational.fields.block import FieldBlock
 from basix_qtilde.problems.variational.plain import PlainBasis
 from basix_qtilde.problems.variational.schur_complement import (
     AssembledBlocks,
     SchurComplement,
     added,
-    diagonal_matrix,
     scale,
 )
 from basix_qtilde.problems.variational.tables import TableCoupling
@@ -90,7 +89,8 @@ class AlgebraicBlock(FieldBlock):
     def __init__(self, schur: SchurComplement, field: int, matrix: PETSc.Mat | None) -> None:
         super().__init__(schur, field)
         zeros = diagonal_matrix(np.zeros(len(self.fixed)), self.comm)
-        self._matrix, self._times = added([matrix, zeros]) or zeros, None
+        self._matrix = added([matrix, zeros]) or zeros
+        self._times = ArrayMatrix(self._matrix).times
         self._take_diagonal(self._matrix.getDiagonal().array)
         self.mass = mass_diagonal(schur, self.number)
 
@@ -102,7 +102,7 @@ class AlgebraicBlock(FieldBlock):
         self.add_matrix(diagonal_matrix(self.sign * diagonal, self.comm))
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return ArrayMatrix(self._matrix).times(x)
+        return self._times(x)
 
     def matrix(self, blocks: AssembledBlocks) -> PETSc.Mat:
         """Its own, which is of no further use to it."""

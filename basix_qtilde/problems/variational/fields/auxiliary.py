@@ -8,10 +8,11 @@ from basix_qtilde.domain.maps import proxy_of
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.metric import Metric
+from basix_qtilde.kernels.pivoting import inverses_of
 from basix_qtilde.parallel.collective import anywhere, together, total
 from basix_qtilde.problems.variational.bases import NodeBasis, SubGridBasis
 from basix_qtilde.problems.variational.couplings import KernelCoupling
-from basix_qtilde.problems.variational.fields.block import FieldBlock
+from basix_qtilde.problems.variational.fields.block import FieldBlock, cell_weights
 from basix_qtilde.problems.variational.schur_complement import SchurComplement
 from basix_qtilde.problems.variational.tables import TableCoupling
 from basix_qtilde.solvers.options import Options
@@ -24,7 +25,10 @@ _LEAST_MASS = 1e-8  # of the stiffness of the longest wave, so that rounding doe
 
 
 def _through(schur: SchurComplement, number: int, lumped: int) -> np.ndarray | None:
-    """Each cell's mean metric of du, which eliminating a field that pairs with du leaves."""
+    """Each cell's mean metric of du, which eliminating a field that pairs with du leaves.
+
+    It is zero in a cell whose own mass is singular.
+    """
     system = schur.system
     mass, means = system.lumped[lumped], []
     if not (isinstance(mass, NodeBasis) and mass.form.is_one_form):
@@ -45,7 +49,8 @@ def _through(schur: SchurComplement, number: int, lumped: int) -> np.ndarray | N
     with together(system.comm):
         for cells in nodal.domain.chunks(nodal.points):
             own[cells] = pullback(cells).mean(axis=1)
-    return -means[0] @ np.linalg.solve(own, means[1])
+    inverses, singular = inverses_of(own)
+    return -means[0] @ inverses @ means[1] * ~singular[:, None, None]
 
 
 def _mean(terms: list[KernelCoupling], count: int, m: int) -> np.ndarray:
@@ -106,11 +111,7 @@ class AuxiliaryBlock(FieldBlock):
     def add_mass(self, diagonal: np.ndarray) -> None:
         layout, plain = self._space.layout, _plain_weights(self._space)
         self._added = self._added + self.sign * diagonal
-        wanted, unit = (
-            layout.gather_unsigned(layout.halo.extend(each), slice(None)).sum(axis=1)
-            for each in (diagonal, self._summed(plain.diagonals))
-        )
-        self._add(plain.times(wanted / np.where(unit > 0, unit, 1)))
+        self._add(plain.times(cell_weights(layout, diagonal, self._summed(plain.diagonals))))
 
     def configure(
         self, pc: PETSc.PC, operator: PETSc.Mat, factor: float, options: Options, prefix: str

@@ -5,15 +5,25 @@ from abc import ABC, abstractmethod
 import numpy as np
 from petsc4py import PETSc
 
+from basix_qtilde.domain.layout import Layout
 from basix_qtilde.parallel.collective import total
+from basix_qtilde.parallel.sparse import diagonal_matrix
 from basix_qtilde.problems.variational.schur_complement import (
     AssembledBlocks,
     SchurComplement,
     added,
-    diagonal_matrix,
 )
 from basix_qtilde.solvers.options import Options
 from basix_qtilde.solvers.shell import Shell, shell_matrix
+
+
+def cell_weights(layout: Layout, wanted: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    """For each cell, the coefficient that brings a mass from one owned diagonal to about another."""
+    top, bottom = (
+        layout.gather_unsigned(layout.halo.extend(each), slice(None)).sum(axis=1)
+        for each in (wanted, plain)
+    )
+    return top / np.where(bottom > 0, bottom, 1)
 
 
 class FieldBlock(ABC):

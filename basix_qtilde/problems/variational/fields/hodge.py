@@ -9,15 +9,15 @@ from basix_qtilde.coefficients.products import Sum, by_cell
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import anywhere
-from basix_qtilde.parallel.sparse import ArrayMatrix
+from basix_qtilde.parallel.sparse import ArrayMatrix, diagonal_matrix
+from basix_qtilde.parallel.split_matrix import local_rows, owned_rows
 from basix_qtilde.problems.variational.bases import ConvertedBasis
-from basix_qtilde.problems.variational.fields.block import FieldBlock
+from basix_qtilde.problems.variational.fields.block import FieldBlock, cell_weights
 from basix_qtilde.problems.variational.hodge_part import HodgePart
 from basix_qtilde.problems.variational.schur_complement import (
     AssembledBlocks,
     SchurComplement,
     added,
-    diagonal_matrix,
     scale,
 )
 from basix_qtilde.solvers.harmonic import HarmonicSolver
@@ -73,7 +73,8 @@ class HodgeBlock(FieldBlock):
                 ArrayMatrix(basis.inward),
                 basis.sub_grid.public.basis.layout,
             )
-            self._outward = ArrayMatrix(basis.outward)
+            self._outward, rows = ArrayMatrix(basis.outward), local_rows(basis.inward)
+            self._squares = ArrayMatrix(owned_rows(rows.power(2), basis.size, self.comm))
         entries = self._in_own_basis(abs(factor) * Sizes(operator).diagonal())
         self.diagonal = entries * ~self.fixed
         if operator.reaction:
@@ -86,26 +87,14 @@ class HodgeBlock(FieldBlock):
 
     def _in_own_basis(self, diagonal: np.ndarray) -> np.ndarray:
         """Roughly that of the same matrix in the field's basis, from that in the sub-grid's."""
-        if not isinstance(self._basis, ConvertedBasis):
-            return diagonal
-        squares = self._basis.inward.copy()
-        ends, columns, values = squares.getValuesCSR()
-        squares.setValuesCSR(ends, columns, values**2)
-        squares.assemble()
-        return ArrayMatrix(squares).transposed_times(diagonal)
+        return self._squares.transposed_times(diagonal) if self._inward else diagonal
 
     def _react(self, diagonal: np.ndarray) -> None:
         operator, space, layout = self._operator, self._operator.space, self._layout
         domain, unit = space.domain, by_cell(space.domain, space.proxy, np.ones(space.domain.count))
         masses = space.mass_diagonal(unit.metric(operator.rule[0], space.m), operator.rule)
-        wanted, plain = (
-            layout.gather_unsigned(layout.halo.extend(each), slice(None)).sum(axis=1)
-            for each in (diagonal, self._in_own_basis(masses[: space.halo.owned]))
-        )
-        term, own = (
-            by_cell(domain, space.proxy, wanted / plain / abs(self._scale)),
-            operator.laplacian,
-        )
+        weights = cell_weights(layout, diagonal, self._in_own_basis(masses[: space.halo.owned]))
+        term, own = by_cell(domain, space.proxy, weights / abs(self._scale)), operator.laplacian
         laplacian = replace(own, reaction=Sum(own.reaction, term) if own.reaction else term)
         self._operator = Condensed(laplacian, space.r, operator.rule, operator.inverse, operator)
 
@@ -113,9 +102,10 @@ class HodgeBlock(FieldBlock):
         self.diagonal = self.diagonal + diagonal
         self._react(diagonal)
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
+    def apply(self, x: np.ndarray, operator: Condensed | None = None) -> np.ndarray:
+        """With its own Laplacian, or with another on the same space."""
         x = self._inward.times(x * ~self.fixed) if self._inward else x
-        y = self._scale * self._operator.apply(x)
+        y = self._scale * (operator or self._operator).apply(x)
         return self._inward.transposed_times(y) * ~self.fixed if self._inward else y
 
     def shortfall(self, x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from basix_qtilde.coefficients.form_products import FormCoefficient
 from basix_qtilde.forms import line
-from basix_qtilde.parallel.sparse import ArrayMatrix, on_arrays
+from basix_qtilde.parallel.sparse import ArrayMatrix, diagonal_matrix, on_arrays
 from basix_qtilde.problems.variational.bases import ConvertedBasis
 from basix_qtilde.problems.variational.fields.algebraic import regular
 from basix_qtilde.problems.variational.fields.block import FieldBlock
@@ -13,7 +13,6 @@ from basix_qtilde.problems.variational.schur_complement import (
     AssembledBlocks,
     SchurComplement,
     added,
-    diagonal_matrix,
     scale,
 )
 from basix_qtilde.problems.variational.tables import TableCoupling
@@ -40,6 +39,7 @@ class MultiplierBlock(FieldBlock):
         self._take_diagonal(diagonal)
         self.name = "a mass and a Laplacian" if laplacian else "a mass"
         self._laplacian, self._mass = laplacian, self._weighted_mass()
+        self._times = ArrayMatrix(self._mass).times
         if laplacian:
             both = self.diagonal, np.abs(laplacian.getDiagonal().array)
             self.diagonal = np.minimum(*both)
@@ -59,7 +59,7 @@ class MultiplierBlock(FieldBlock):
         return added([scale(mass, self.sign * roots, roots), matrix]) or matrix
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return ArrayMatrix(self._mass).times(x)
+        return self._times(x)
 
     def matrix(self, blocks: AssembledBlocks) -> PETSc.Mat:
         return self._mass.copy()

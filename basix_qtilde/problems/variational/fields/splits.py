@@ -4,6 +4,8 @@ The fields come in the order of their elimination. Each block gains an estimate 
 elimination of the earlier fields adds to it, which for poroelasticity is the fixed-stress term.
 """
 
+import functools
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -54,6 +56,12 @@ def _roughly_solved(block: FieldBlock, load: np.ndarray) -> np.ndarray:
     return roots * x.array_r
 
 
+def _fused(block: FieldBlock, hodge: HodgePart, factors: np.ndarray, x: np.ndarray) -> np.ndarray:
+    assert isinstance(block, HodgeBlock)
+    x = factors[1] * x
+    return factors[0] * np.where(block.fixed, x, block.apply(x, hodge.operator))
+
+
 class Splits:
     """Chooses each field's block. Collective.
 
@@ -94,7 +102,10 @@ class Splits:
         for block in self._hodge_blocks:
             block.start(inner_solvers, f"{self._prefix(block)}hodge_", name)
         self._response: np.ndarray | None = None
-        self._assembled_product: Operator | None = None
+        # The same as the complement's own product, but faster, until the coefficients change.
+        self._fast_product: Operator | None = None
+        if hodge and hodge.has_all_terms(self._system):
+            self._fast_product = functools.partial(_fused, self._blocks[0], hodge, self.factors)
 
     def _prefix(self, block: FieldBlock) -> str:
         return "" if self._is_alone else f"fieldsplit_{block.field}_"
@@ -237,7 +248,7 @@ class Splits:
                 block.configure(inner, operator, factors[block.field], options, self._prefix(block))
             direct.choose_package(options, self._prefix(block))
         if self._is_alone and isinstance(self._blocks[0], AlgebraicBlock):
-            self._assembled_product = ArrayMatrix(ksp.getOperators()[1]).times
+            self._fast_product = ArrayMatrix(ksp.getOperators()[1]).times
         self._assembled, self._across = None, {}
         self._response = self._probe()
 
@@ -252,8 +263,8 @@ class Splits:
 
     def product(self, x: np.ndarray) -> np.ndarray:
         """With the scaled complement, for the system's present coefficients."""
-        if self._assembled_product:
-            return self._assembled_product(x)
+        if self._fast_product:
+            return self._fast_product(x)
         return self.factors[0] * self._schur.apply(self.factors[1] * x)
 
     def _probe(self) -> np.ndarray:
@@ -265,7 +276,7 @@ class Splits:
     def still_serves(self) -> bool:
         """Whether the system's coefficients are still about those of the set-up, once changed."""
         assert self._response is not None
-        self._assembled_product = None
+        self._fast_product = None
         now = self._probe()
         return bool(np.all((now <= _DRIFT * self._response) & (self._response <= _DRIFT * now)))
 
