@@ -1,9 +1,13 @@
-"""Coupled problems with no options, against `DarcyProblem` with as many unknowns as they leave."""
+"""Coupled problems with no options, against `DarcyProblem` and against DOLFINx under hypre."""
 
 from mpi4py import MPI
 
+import numpy as np
+from dolfinx import fem
+
 import basix_qtilde as qt
-from benchmarks.coupled_forms import FORMS
+from benchmarks import coupled_forms as forms
+from benchmarks.environments import available
 from benchmarks.launch import in_turns, launch
 from benchmarks.problems import cube
 from benchmarks.tables import table
@@ -18,6 +22,7 @@ ROWS = {
     "Eddy currents": ("eddy_currents", 2, 17),
     "Brinkman flow": ("brinkman", 2, 15),
 }
+PERMEABILITIES, POISSON = (1e-9, 1e-14, 1e-19), (0.2, 0.4, 0.49)
 
 
 def ours(name, r, cells, **rock):
@@ -25,29 +30,83 @@ def ours(name, r, cells, **rock):
         # On so few cells the default would be a factorisation, and warm nothing up.
         options = {"qtilde_method": "block_multigrid"} if mesh.geometry.x.size < 200 else {}
         with Stopwatch() as watch:
-            a, L, bcs = FORMS[name](mesh, r, **rock)
+            a, L, bcs = forms.FORMS[name](mesh, r, **rock)
             problem = qt.LinearProblem(
                 a, L, bcs=bcs, petsc_options={"ksp_rtol": TOLERANCE, **options}
             )
-            problem.solve()
+            fields = problem.solve()
     left = problem.solver.getOperators()[0].size[0]
-    return {**watch.result, "unknowns": left, "iterations": problem.iterations}
+    pairs = zip(problem.L, fields, strict=True)
+    work = abs(sum(fem.assemble_vector(form).array @ u.x.array for form, u in pairs))
+    return {**watch.result, "unknowns": left, "iterations": problem.iterations, "work": work}
+
+
+def richards(r, cells):
+    for mesh in map(cube, (2, cells)):
+        with Stopwatch() as watch:
+            options = {"snes_linesearch_type": "none", "snes_rtol": TOLERANCE}
+            problem = qt.NonlinearProblem(*forms.richards(mesh, r), petsc_options=options)
+            problem.solve()
+    return {**watch.result, "steps": problem.solver.its, "iterations": problem.iterations}
+
+
+def _peer(name, r, cells, found):
+    """Its time over ours, and how far the two differ in the work of the load."""
+    if not available("coupled_peers.run"):
+        return "–", "–"
+    peer = launch("coupled_peers.run", name=name, r=r, cells=cells)
+    gap = abs(peer["work"] / found["work"] - 1)
+    return f"{peer['seconds'] / found['seconds']:.1f}", f"{gap:.0e}"
 
 
 def coupled(data):
     rows = []
     for label, (name, r, cells) in ROWS.items():
-        own = {"name": name, "r": r}
-        small = launch("coupled.ours", **own, cells=cells // 2)
-        left = launch("coupled.ours", **own, cells=cells)["unknowns"]
-        unit = "ours.darcy", {"r": r, "cells": round(left ** (1 / 3) / r)}
-        found, darcy = in_turns(("coupled.ours", own | {"cells": cells}), unit, rounds=2)
-        times = found["seconds"], found["seconds"] / darcy["seconds"]
-        counts = f"{small['iterations']}, {found['iterations']}"
-        figures = *(f"{each:.1f}" for each in times), f"{found['bytes'] / 1e9:.2f}"
-        rows.append([label, r, f"{left:,}", *figures, counts])
-    header = ["Problem", "r", "Unknowns left", "Seconds", "Over `DarcyProblem`", "Peak GB"]
-    return table([*header, "Iterations at 1/8 the size, and in full"], rows)
+        own = "coupled.ours", {"name": name, "r": r, "cells": cells}
+        left = launch(own[0], **own[1])["unknowns"]
+        unit = "ours.darcy", {"r": r, "cells": round(left ** (1 / 3) / r), "errors": False}
+        found, darcy = in_turns(own, unit, rounds=2)
+        times = f"{found['seconds']:.1f}", f"{found['seconds'] / darcy['seconds']:.1f}"
+        rows.append([label, r, f"{left:,}", *times, *_peer(name, r, cells, found)])
+        if name == "elasticity":
+            primal = _peer("displacement_alone", r, cells, found)
+            rows.append(["The same, against Q₁ displacements", r, "", "", "", *primal])
+    size = {"r": 2, "cells": 24}
+    found, darcy = in_turns(("coupled.richards", size), ("ours.darcy", size | {"errors": False}))
+    times = f"{found['seconds']:.1f}", f"{found['seconds'] / darcy['seconds']:.1f}"
+    label = f"Richards flow, {found['steps']} Newton steps"
+    rows.append([label, 2, f"{darcy['unknowns']:,}", *times, "", ""])
+    header = ["Problem", "r", "Unknowns left", "Seconds", "Over `DarcyProblem`"]
+    return table([*header, "DOLFINx over ours", "Difference in the work"], rows)
+
+
+def coupled_scaling(data):
+    rows = []
+    for label, (name, r, cells) in ROWS.items():
+        cells = round(0.75 * cells)
+        small, large = (launch("coupled.ours", name=name, r=r, cells=n) for n in (cells, 2 * cells))
+        growth = (f"{large[key] / small[key]:.1f}" for key in ("seconds", "bytes"))
+        counts = f"{small['iterations']}, {large['iterations']}"
+        rows.append(
+            [label, f"{large['unknowns']:,}", f"{large['bytes'] / 1e9:.1f}", counts, *growth]
+        )
+    header = ["Problem", "Unknowns left", "Peak GB", "Iterations at 1/8 the cells, and in full"]
+    return table([*header, "Growth in time", "Growth in memory"], rows)
+
+
+def sweep(name):
+    rocks = [{"permeability": k, "poisson": nu} for k in PERMEABILITIES for nu in POISSON]
+    return {"counts": [ours(name, 1, 12, **rock)["iterations"] for rock in rocks]}
+
+
+def coupled_rock(data):
+    counts = [launch("coupled.sweep", name=x)["counts"] for x in ("biot", "five_field_biot")]
+    counts = np.reshape(counts, (2, len(PERMEABILITIES), -1)).swapaxes(0, 1)
+    rows = [
+        [f"{k:.0e}", *(", ".join(map(str, each)) for each in row)]
+        for k, row in zip(PERMEABILITIES, counts, strict=True)
+    ]
+    return table(["Permeability, m²", "Q₂ displacement", "Five fields"], rows)
 
 
 if __name__ == "__main__":

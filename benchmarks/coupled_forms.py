@@ -8,6 +8,8 @@ from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
 
+TENSOR = {n: ufl.as_matrix((np.eye(n) + 0.3).tolist()) for n in (2, 3)}
+
 
 def nodal(mesh, k, r):
     proxy = {"proxy": "hdiv"} if (mesh.topology.dim, k) == (2, 1) else {}
@@ -37,22 +39,30 @@ def held(V, where=lambda x: x[0] < np.inf):
     return fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dim, facets))
 
 
-def _arguments(*spaces):
+def arguments(*spaces):
     W = ufl.MixedFunctionSpace(*spaces)
     return ufl.TrialFunctions(W), ufl.TestFunctions(W)
 
 
-def _is_top(n):
+def is_top(n):
     return lambda x: x[n - 1] > 1 - 1e-9
+
+
+def is_sealed(n):
+    return lambda x: x[n - 1] < 1 - 1e-9
+
+
+def is_wall(n):
+    return lambda x: abs(x[1:n] - 0.5).max(axis=0) > 0.5 - 1e-9
 
 
 def closed_box(mesh, r):
     """Darcy flow from a source to a sink, with one pressure fixed."""
     n, x = mesh.topology.dim, ufl.SpatialCoordinate(mesh)
     V, Q = nodal(mesh, n - 1, r), trimmed(mesh, n, r)
-    (u, p), (v, q), dx = *_arguments(V, Q), ufl.dx(degree=2 * r - 1)
-    K = ufl.as_matrix((np.eye(n) + 0.3).tolist())
-    a = ufl.dot(ufl.inv(K) * u, v) * qt.lumped_dx(V) + (ufl.div(u) * q - p * ufl.div(v)) * dx
+    (u, p), (v, q), dx = *arguments(V, Q), ufl.dx(degree=2 * r - 1)
+    a = ufl.dot(ufl.inv(TENSOR[n]) * u, v) * qt.lumped_dx(V)
+    a += (ufl.div(u) * q - p * ufl.div(v)) * dx
     first = np.flatnonzero(np.asarray(mesh.topology.original_cell_index) == 0)
     return a, (x[0] - 0.5) * q * dx, [held(V), fem.dirichletbc(0.0, Q.dofmap.list[first, 0], Q)]
 
@@ -94,15 +104,19 @@ def weak_symmetry(trials, tests, lam, mu, r):
     return at_nodes * qt.lumped_dx(rows[0].ufl_function_space()) + balance
 
 
+def moduli(mesh, poisson=0.3):
+    return lame(in_layer(mesh, 100.0, 1.0), poisson)
+
+
 def elasticity(mesh, r=1, poisson=0.3):
     """A stiff layer in a body under its own weight, clamped but for its top."""
     n, spaces = mesh.topology.dim, stress_spaces(mesh, r)
-    trials, tests = _arguments(*spaces)
-    a = weak_symmetry(trials, tests, *lame(in_layer(mesh, 100.0, 1.0), poisson), r)
-    return a, tests[n][n - 1] * ufl.dx(degree=r), [held(V, _is_top(n)) for V in spaces[:n]]
+    trials, tests = arguments(*spaces)
+    a = weak_symmetry(trials, tests, *moduli(mesh, poisson), r)
+    return a, tests[n][n - 1] * ufl.dx(degree=r), [held(V, is_top(n)) for V in spaces[:n]]
 
 
-def _rock(mesh, permeability, poisson):
+def rock(mesh, permeability=1e-13, poisson=0.25):
     """In SI units: λ, μ, the mobility times a step, and the storage."""
     mobility = in_layer(mesh, 1e-6, 1.0) * fem.Constant(mesh, permeability / 1e-3)
     young = in_layer(mesh, 5e9, 1e9)
@@ -118,16 +132,16 @@ def _flow(z, p, w, q, mobility, storage, r):
 
 def biot(mesh, r=1, permeability=1e-13, poisson=0.25):
     """Consolidation with a tight layer and a Lagrange displacement. Only the top drains."""
-    n, (lam, mu, *fluid) = mesh.topology.dim, _rock(mesh, permeability, poisson)
+    n, (lam, mu, *fluid) = mesh.topology.dim, rock(mesh, permeability, poisson)
     U, V, Q = (
         fem.functionspace(mesh, ("Q", r + 1, (n,))),
         nodal(mesh, n - 1, r),
         trimmed(mesh, n, r),
     )
-    (u, z, p), (v, w, q), dx = *_arguments(U, V, Q), ufl.dx(degree=2 * r + 3)
+    (u, z, p), (v, w, q), dx = *arguments(U, V, Q), ufl.dx(degree=2 * r + 3)
     stress = 2 * mu * ufl.sym(ufl.grad(u)) + (lam * ufl.div(u) - p) * ufl.Identity(n)
     a = (ufl.inner(stress, ufl.grad(v)) + ufl.div(u) * q) * dx + _flow(z, p, w, q, *fluid, r)
-    bcs = [held(U, lambda x: x[n - 1] < 1e-9), held(V, lambda x: x[n - 1] < 1 - 1e-9)]
+    bcs = [held(U, lambda x: x[n - 1] < 1e-9), held(V, is_sealed(n))]
     return a, -2e4 * v[n - 1] * ufl.dx(degree=r + 1), bcs
 
 
@@ -150,35 +164,55 @@ def five_field_biot(mesh, r=1, permeability=1e-13, poisson=0.25):
     """The same rock, clamped but for its top, with stress, rotation and flux all lumped."""
     n = mesh.topology.dim
     spaces = [*stress_spaces(mesh, r), nodal(mesh, n - 1, r), trimmed(mesh, n, r)]
-    trials, tests = _arguments(*spaces)
-    bcs = [held(V, _is_top(n)) for V in spaces[:n]]
-    bcs.append(held(spaces[-2], lambda x: x[n - 1] < 1 - 1e-9))
-    a = five_fields(trials, tests, *_rock(mesh, permeability, poisson), r)
+    trials, tests = arguments(*spaces)
+    bcs = [held(V, is_top(n)) for V in spaces[:n]]
+    bcs.append(held(spaces[-2], is_sealed(n)))
+    a = five_fields(trials, tests, *rock(mesh, permeability, poisson), r)
     return a, 2e4 * tests[n][n - 1] * ufl.dx(degree=r), bcs
+
+
+def conductivity(mesh):
+    n = mesh.topology.dim
+    return by_cell(mesh, lambda x: np.where(abs(x[:n] - 0.5).max(axis=0) < 0.25, 1e3, 1e-2))
+
+
+def coil(mesh, v):
+    x = ufl.SpatialCoordinate(mesh)
+    return (x[0] - 0.5) * v[1] - (x[1] - 0.5) * v[0]
 
 
 def eddy_currents(mesh, r=2):
     """A time step for the vector potential, with a conducting block inside a coil."""
-    n, x = mesh.topology.dim, ufl.SpatialCoordinate(mesh)
-    V, Q = nodal(mesh, 2, r), trimmed(mesh, 1, r)
-    (B, A), (c, v), dx = *_arguments(V, Q), ufl.dx(degree=2 * r + 1)
-    sigma = by_cell(mesh, lambda x: np.where(abs(x[:n] - 0.5).max(axis=0) < 0.25, 1e3, 1e-2))
+    V, Q, sigma = nodal(mesh, 2, r), trimmed(mesh, 1, r), conductivity(mesh)
+    (B, A), (c, v), dx = *arguments(V, Q), ufl.dx(degree=2 * r + 1)
     a = (ufl.inner(B, ufl.curl(v)) - ufl.inner(ufl.curl(A), c) + sigma * ufl.dot(A, v)) * dx
-    current = (x[0] - 0.5) * v[1] - (x[1] - 0.5) * v[0]
-    return a + ufl.inner(B, c) * qt.lumped_dx(V), current * dx, [held(Q)]
+    return a + ufl.inner(B, c) * qt.lumped_dx(V), coil(mesh, v) * dx, [held(Q)]
+
+
+def inflow(mesh, v):
+    return (ufl.SpatialCoordinate(mesh)[0] - 1) * ufl.dot(v, ufl.FacetNormal(mesh))
 
 
 def brinkman(mesh, r=2, drag=1e4):
     """Vorticity, velocity and pressure in a duct with no slip, partly filled by a porous layer."""
-    n, x = mesh.topology.dim, ufl.SpatialCoordinate(mesh)
+    n = mesh.topology.dim
     proxy = {"proxy": "hdiv"} if n == 2 else {}
     spaces = nodal(mesh, n - 2, r), trimmed(mesh, n - 1, r, **proxy), trimmed(mesh, n, r)
-    (w, u, p), (t, v, q), dx = *_arguments(*spaces), ufl.dx(degree=2 * r + 1)
+    (w, u, p), (t, v, q), dx = *arguments(*spaces), ufl.dx(degree=2 * r + 1)
     viscous = ufl.dot(ufl.curl(w), v) - ufl.dot(u, ufl.curl(t))
     rest = in_layer(mesh, drag, 0.0) * ufl.dot(u, v) - p * ufl.div(v) + ufl.div(u) * q
     a = ufl.inner(w, t) * qt.lumped_dx(spaces[0]) + (viscous + rest) * dx
-    walls = held(spaces[1], lambda x: abs(x[1:n] - 0.5).max(axis=0) > 0.5 - 1e-9)
-    return a, (x[0] - 1) * ufl.dot(v, ufl.FacetNormal(mesh)) * ufl.ds(degree=2 * r), [walls]
+    return a, inflow(mesh, v) * ufl.ds(degree=2 * r), [held(spaces[1], is_wall(n))]
+
+
+def richards(mesh, r=2):
+    """A step of infiltration into Gardner's soil. It gives the residual and its Functions."""
+    n, x = mesh.topology.dim, ufl.SpatialCoordinate(mesh)
+    V, Q, dx = nodal(mesh, n - 1, r), trimmed(mesh, n, r), ufl.dx(degree=2 * r - 1)
+    u, p, v, q = fem.Function(V), fem.Function(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+    darcy = (ufl.dot(u, v) * ufl.exp(-2 * p) + v[n - 1]) * qt.lumped_dx(V) - p * ufl.div(v) * dx
+    head = (x[n - 1] - 1) * ufl.dot(v, ufl.FacetNormal(mesh)) * ufl.ds(degree=2 * r - 1)
+    return [darcy + head, (ufl.div(u) + 5 * (ufl.exp(p) - 0.6)) * q * dx], [u, p]
 
 
 FORMS = {

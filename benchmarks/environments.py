@@ -54,6 +54,7 @@ PEERS = {
     "mfem_darcy": ("MFEM", _mfem),
     "fdtd": ("Meep", _meep),
     "stock_hypre": ("DOLFINx under hypre", _hypre),
+    "coupled_peers": ("DOLFINx under hypre", _hypre),
 }
 
 

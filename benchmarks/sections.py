@@ -4,7 +4,7 @@ import itertools
 import math
 import tempfile
 
-from benchmarks.coupled import coupled
+from benchmarks.coupled import coupled, coupled_rock, coupled_scaling
 from benchmarks.environments import available
 from benchmarks.hard_problems import hard
 from benchmarks.launch import fastest, in_turns, launch
@@ -314,6 +314,8 @@ SECTIONS = [
     hard,
     forms,
     coupled,
+    coupled_scaling,
+    coupled_rock,
     static,
 ]
 NEED_DATA = [spe10, ranks, unstructured]

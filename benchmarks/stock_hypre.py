@@ -54,7 +54,7 @@ def _solve_mixed(ksp, spaces, L):
     return fields
 
 
-def _divergence(V, Q, r):
+def divergence(V, Q, r):
     return matrix(ufl.div(ufl.TrialFunction(V)) * ufl.TestFunction(Q) * gauss(r))
 
 
@@ -65,7 +65,7 @@ def raviart_thomas(r, cells):
             V = fem.functionspace(mesh, sub_cells.element(2, r))
             Q = fem.functionspace(mesh, sub_cells.pressure_element(r))
             u, v, q = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(Q)
-            M, B = matrix(ufl.inner(ufl.inv(K) * u, v) * lobatto(r + 1)), -_divergence(V, Q, r)
+            M, B = matrix(ufl.inner(ufl.inv(K) * u, v) * lobatto(r + 1)), -divergence(V, Q, r)
             ksp = krylov(SCHUR, nest([[M, B.T], [B, None]]))
             fields = _solve_mixed(ksp, (V, Q), -ufl.div(exact[0]) * q * gauss(r))
     return _result(watch, ksp, r, fields, exact)
@@ -91,21 +91,30 @@ def lagrange(r, cells, rough=False):
 lagrange_sizes = over_sizes(lagrange)
 
 
-def _de_rham(mesh, top, r):
+def de_rham(mesh, top, r):
     """The spaces of forms up to degree ``top``, and the incidence matrices between them."""
     V = [fem.functionspace(mesh, sub_cells.element(j, r)) for j in range(top + 1)]
     d = [pruned(fem.discrete_gradient(*V[:2]).to_scipy())]
     d.append(pruned(fem.discrete_curl(*V[1:3]).to_scipy()))
     if top == 3:
-        d.append(_divergence(V[2], fem.functionspace(mesh, sub_cells.pressure_element(r)), r))
+        d.append(divergence(V[2], fem.functionspace(mesh, sub_cells.pressure_element(r)), r))
     return V, d
 
 
-def _mass(V, j, r, dx):
+def mass(V, j, r, dx):
     product = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V))
     if j == 3:  # Basix does not scale a density by the cell's volume
         return matrix(product / ufl.JacobianDeterminant(V.mesh) ** 2 * gauss(r))
     return matrix(product * dx)
+
+
+def attach_derivatives(pc, j, d, nodes):
+    """What AMS or ADS needs to know of forms of degree j."""
+    if j > 0:
+        pc.setHYPREDiscreteGradient(aij(d[0]))
+        pc.setCoordinates(nodes)
+    if j == 2:
+        pc.setHYPREDiscreteCurl(aij(d[1]))
 
 
 def _auxiliary_space_minres(k, A, P, d, nodes):
@@ -113,13 +122,8 @@ def _auxiliary_space_minres(k, A, P, d, nodes):
     options = {"ksp_type": "minres", "pc_fieldsplit_type": "additive"}
     ksp = krylov(options | fieldsplit(*RIESZ_SOLVERS[k - 1 : k + 1]), A, P)
     ksp.getPC().setUp()
-    gradient = aij(d[0])
     for j, block in enumerate(ksp.getPC().getFieldSplitSubKSP(), start=k - 1):
-        if j > 0:
-            block.getPC().setHYPREDiscreteGradient(gradient)
-            block.getPC().setCoordinates(nodes)
-        if j == 2:
-            block.getPC().setHYPREDiscreteCurl(aij(d[1]))
+        attach_derivatives(block.getPC(), j, d, nodes)
     return ksp
 
 
@@ -133,12 +137,12 @@ def hodge(k, r, cells, rule):
     for mesh in map(cube, (2, cells)):
         *exact, f = problems.hodge(mesh, k)
         with Stopwatch() as watch:
-            V, d = _de_rham(mesh, k + 1, r)
-            M = {j: _mass(V[j], j, r, dx) for j in (k - 1, k, k + 1)}
+            V, d = de_rham(mesh, k + 1, r)
+            M = {j: mass(V[j], j, r, dx) for j in (k - 1, k, k + 1)}
             B = -M[k] @ d[k - 1]
             A = nest([[M[k - 1], B.T], [B, -d[k].T @ (M[k + 1] @ d[k])]])
             if rule == "Lobatto":
-                M = {j: sp.diags(mass.diagonal()) for j, mass in M.items()}
+                M = {j: sp.diags(each.diagonal()) for j, each in M.items()}
             first, second = (M[j] + d[j].T @ (M[j + 1] @ d[j]) for j in (k - 1, k))
             P = nest([[first, None], [None, second]])
             ksp = _auxiliary_space_minres(k, A, P, d, V[0].tabulate_dof_coordinates())

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from benchmarks.worker import TOLERANCE
@@ -39,8 +40,13 @@ def pruned(matrix):
 
 
 def matrix(form, bcs=()):
-    """A bilinear form as a SciPy matrix. DOLFINx fills its own matrices faster than PETSc's."""
-    return pruned(fem.assemble_matrix(fem.form(form, jit_options=JIT), bcs=list(bcs)).to_scipy())
+    """A bilinear form as a SciPy matrix. DOLFINx's own are filled faster, but take no blocks."""
+    compiled = fem.form(form, jit_options=JIT)
+    if all(V.dofmap.bs == 1 for V in compiled.function_spaces):
+        return pruned(fem.assemble_matrix(compiled, bcs=list(bcs)).to_scipy())
+    blocks = petsc.assemble_matrix(compiled, bcs=list(bcs))
+    blocks.assemble()
+    return pruned(sp.csr_matrix(blocks.getValuesCSR()[::-1], blocks.size))
 
 
 def vector(form):
@@ -49,6 +55,8 @@ def vector(form):
 
 def aij(rows):
     """A SciPy matrix for PETSc."""
+    if isinstance(rows, PETSc.Mat):
+        return rows
     rows = rows.tocsr()
     rows.sort_indices()
     indices = (each.astype(PETSc.IntType, copy=False) for each in (rows.indptr, rows.indices))
@@ -104,7 +112,7 @@ def krylov(options, A, P=None):
     ksp.setOperators(A, P)
     if A.getType() == "nest":
         ksp.getPC().setType("fieldsplit")
-        ksp.getPC().setFieldSplitIS(*zip("01", A.getNestISs()[0], strict=True))
+        ksp.getPC().setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(A.getNestISs()[0])))
     ksp.setFromOptions()
     return ksp
 

@@ -48,7 +48,7 @@ def sum_cells(
     # One entry a column, so that the transpose is a counting sort.
     listed = np.ones(count, bool), rows.indices.ravel(), np.arange(count + 1)
     sources = sp.csc_array(listed, (shape[0], count)).tocsr()
-    by_row = shape[0], *(np.asarray(x, np.int64) for x in (sources.indptr, sources.indices))
+    by_row: tuple = shape[0], *(np.asarray(x, np.int64) for x in (sources.indptr, sources.indices))
     cells = *matrices.shape[1:], narrow(rows.packed), narrow(columns.packed), matrices
     out = np.zeros(shape[0] + 1, np.int64), np.empty(most, np.int32), np.empty(most)
     places = np.full(shape[1], -1, np.int64)

@@ -36,6 +36,6 @@ class TableProduct:
     def add(
         self, y: np.ndarray, metric: np.ndarray, dofs: tuple[SignedIndices, ...], x: np.ndarray
     ) -> None:
-        """Add it to y, for a metric (cells, test's, trial's, points or 1) and the two fields' DOFs."""
+        """Add to y, for a metric (cells, test's, trial's, points or 1) and both fields' DOFs."""
         cells = len(metric), metric.shape[3], metric, *(narrow(each.packed) for each in dofs)
         self._call("apply", *self._first, *cells, np.ascontiguousarray(x, float), y)

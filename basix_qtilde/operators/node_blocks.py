@@ -169,7 +169,8 @@ class NodeBlocks(Generic[Space]):
 
     def sandwich(self, left: PETSc.Mat, values: np.ndarray, right: PETSc.Mat) -> PETSc.Mat:
         """leftᵀ A right, as in `BlockPattern.sandwich`."""
-        (first, rows), (last, columns) = (sparse.from_petsc(x, self._comm) for x in (left, right))
+        first, rows = sparse.from_petsc(left, self._comm)
+        last, columns = (first, rows) if right is left else sparse.from_petsc(right, self._comm)
         return sparse.to_petsc(self.pattern.sandwich(first, values, last), rows, columns)
 
     def positions(self) -> np.ndarray:

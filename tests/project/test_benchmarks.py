@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from benchmarks import environments, ours, sections, stock_hypre, user_forms
+from benchmarks import coupled, coupled_peers, environments, ours, sections, stock_hypre, user_forms
 
 pytestmark = pytest.mark.slow
 needs_hypre = pytest.mark.skipif(
@@ -46,6 +46,14 @@ def test_the_hodge_peer_is_as_accurate_as_ours(k, r, rule):
 def test_a_users_forms_give_one_answer_on_both_routes():
     found = [user_forms.own(2, 4, "convection", peer)["norm"] for peer in (False, True)]
     assert found[0] == pytest.approx(found[1], rel=1e-2)
+
+
+@needs_hypre
+@pytest.mark.parametrize("name", coupled.forms.FORMS)
+def test_a_coupled_peer_does_the_same_work(name):
+    r = next(row[1] for row in coupled.ROWS.values() if row[0] == name)
+    works = [route(name, r, 12 // r)["work"] for route in (coupled_peers.run, coupled.ours)]
+    assert works[0] == pytest.approx(works[1], rel=0.1)
 
 
 def test_a_peer_that_cannot_be_set_up_is_skipped(monkeypatch, capsys):

@@ -104,7 +104,7 @@ class RefinedSolution:
         return Pass(corrections, np.maximum(sizes, self._noise / self._rtol), bounds)
 
     def _measure_terms(self) -> None:
-        """An eliminated field is a difference of the terms in its equation, each of them rounded."""
+        """An eliminated field is a difference of the terms in its equation, each one rounded."""
         system = self._system
         self._terms, sums = term_sizes(system, self.x)
         pairs = zip(system.lumped, sums, strict=False)

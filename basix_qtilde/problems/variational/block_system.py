@@ -42,7 +42,9 @@ class Link:
     ) -> None:
         self.row, self.column, self.coupling = row, column, coupling
         self._matrices = left, right
-        self.tables = coupling if isinstance(coupling, TableCoupling) and not (left or right) else None
+        self.tables = (
+            coupling if isinstance(coupling, TableCoupling) and not (left or right) else None
+        )
         self._left, self._right = (ArrayMatrix(each) if each else None for each in (left, right))
 
     def apply(self, x: np.ndarray) -> np.ndarray:
@@ -105,11 +107,10 @@ class BlockSystem:
         """Those rows of the product, by default without the masses. None stands for zero."""
         products = []
         for row in rows:
-            terms = [
-                link.apply(source)
-                for link in self.links
-                if link.row == row and (source := x[link.column]) is not None
-            ]
+            pairs = [(y, z) for y in self.links if y.row == row and (z := x[y.column]) is not None]
+            terms = [link.apply(vector) for link, vector in pairs if not link.tables]
+            if tables := [(link.tables, vector) for link, vector in pairs if link.tables]:
+                terms.append(TableCoupling.apply_all(tables))
             if with_masses and row < len(self.lumped) and (source := x[row]) is not None:
                 terms.append(self.lumped[row].multiply(source))
             products.append(functools.reduce(operator.iadd, terms) if terms else self._zeros(row))

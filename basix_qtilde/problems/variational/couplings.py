@@ -109,7 +109,9 @@ class KernelCoupling:
         else:
             self._kernels.balance(y, u=x, reaction=self.metric)
         y = target.reverse(y)[: target.owned]
-        return y if self.factor == 1 or self.kind == "adjoint" else np.multiply(y, self.factor, out=y)
+        return (
+            y if self.factor == 1 or self.kind == "adjoint" else np.multiply(y, self.factor, out=y)
+        )
 
     def matrix(self) -> PETSc.Mat:
         space = self._basis.space

@@ -9,8 +9,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.collective import geometric_mean
-from basix_qtilde.problems.variational.block_system import BlockSystem, Vectors
+from basix_qtilde.parallel.collective import anywhere, geometric_mean
+from basix_qtilde.problems.variational.block_system import BlockSystem, Link, Vectors
 from basix_qtilde.problems.variational.tables import stacked
 from basix_qtilde.solvers.refinement import scrambled
 
@@ -53,7 +53,9 @@ class SchurComplement:
     def recover(self, x: np.ndarray, loads: Vectors | None = None) -> Vectors:
         """The vectors of all bases, from the solution and any loads."""
         rest = self._split(x * ~self.fixed)
-        driven = self.system.couple([*[None] * len(self._lumped), *map(np.negative, rest)], self._lumped)
+        driven = self.system.couple(
+            [*[None] * len(self._lumped), *map(np.negative, rest)], self._lumped
+        )
         for each, load in zip(driven, loads or (), strict=False):
             each += load
         return [*(mass.solve(each) for mass, each in zip(self._masses, driven, strict=True)), *rest]
@@ -159,28 +161,40 @@ class AssembledBlocks:
         self._schur, self._system, self._keep_zeros = schur, schur.system, keep_zeros
         self._kept: dict[tuple[int, int], PETSc.Mat | None] = {}
 
-    def _direct(self, *block: int) -> PETSc.Mat | None:
-        return added(x.matrix() for x in self._system.links if (x.row, x.column) == block)
+    def _links(self, *block: int) -> list[Link]:
+        return [each for each in self._system.links if (each.row, each.column) == block]
 
     def _coupling(self, number: int, other: int, is_left: bool) -> PETSc.Mat:
         """That of an eliminated basis, with its rows: the block's transpose if it `is_left`."""
         block = (other, number) if is_left else (number, other)
         if block not in self._kept:
-            links = [x for x in self._system.links if (x.row, x.column) == block]
+            links = self._links(*block)
             tables = [x.tables for x in links if x.tables]
             rest = [x.matrix() for x in links if not x.tables]
             rest = [each.transpose(PETSc.Mat()) for each in rest] if is_left else rest
             self._kept[block] = added([stacked(tables, is_left) if tables else None, *rest])
         return cast(PETSc.Mat, self._kept[block])
 
+    def _symmetry(self, number: int, other: int) -> int:
+        """The sign with which one block between them is the other's transpose, or else zero."""
+        ours, theirs = self._links(number, other), self._links(other, number)
+        for sign in (1, -1) if len(ours) == len(theirs) else ():
+            pairs = zip(ours, theirs, strict=True)
+            is_so = all(
+                x.tables and y.tables and x.tables.mirrors(y.tables, sign) for x, y in pairs
+            )
+            if not anywhere(self._system.comm, not is_so):
+                return sign
+        return 0
+
     def _eliminated(self, row: int, number: int, column: int) -> PETSc.Mat:
-        left, right = self._coupling(number, row, True), self._coupling(number, column, False)
-        mass = self._system.lumped[number]
+        sign, mass = self._symmetry(number, row), self._system.lumped[number]
+        left, right = self._coupling(number, row, not sign), self._coupling(number, column, False)
         if self._keep_zeros:
             product = left.transpose(PETSc.Mat()) @ (mass.mass_matrix(inverse=True) @ right)
         else:
             product = mass.eliminated(left, right)
-        product.scale(-1)
+        product.scale(-(sign or 1))
         return product
 
     def __getitem__(self, block: tuple[int, int]) -> PETSc.Mat | None:
@@ -188,5 +202,5 @@ class AssembledBlocks:
         terms = [self._eliminated(row, each, column) for each in self._schur.paths(row, column)]
         if row == column < len(system.lumped):
             terms.append(system.lumped[row].mass_matrix())
-        matrix = added([*terms, self._direct(row, column)])
+        matrix = added([*terms, *(each.matrix() for each in self._links(row, column))])
         return scale(matrix, *(~system.bases[each].fixed for each in block)) if matrix else None

@@ -54,7 +54,9 @@ class TableCoupling:
             span = min(spans, key=lambda each: each.shape[1])
             self._tables, self._points = [span.T @ each for each in self._tables], 1
         with together(domain.comm):
-            self._product = TableProduct(self._tables[0], self._tables[1], (test.width, trial.width))
+            self._product = TableProduct(
+                self._tables[0], self._tables[1], (test.width, trial.width)
+            )
 
     def _tabulate(self, *aspects: Aspect) -> list[np.ndarray]:
         return [self._roots * each.tabulate(self._grid.points) for each in aspects]
@@ -87,11 +89,30 @@ class TableCoupling:
         return values.reshape(*values.shape[:2], rows, columns)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        (rows, columns), domain = self._layouts, self._domain
-        x, y = columns.halo.extend(x) if domain.comm.size > 1 else x, rows.zeros()
-        if not self.is_zero:
-            self._product.add(y, self.metric, (rows.dofs, columns.dofs), x)
-        return rows.halo.reverse(y)[: rows.halo.owned]
+        return self.apply_all([(self, x)])
+
+    @staticmethod
+    def apply_all(pairs: Sequence[tuple["TableCoupling", np.ndarray]]) -> np.ndarray:
+        """The sum of the products of terms whose test fields share a vector."""
+        halo = pairs[0][0]._layouts[0].halo
+        y = np.zeros(halo.size)
+        for term, x in pairs:
+            rows, columns = term._layouts
+            if not term.is_zero:
+                x = columns.halo.extend(x) if halo.comm.size > 1 else x
+                term._product.add(y, term.metric, (rows.dofs, columns.dofs), x)
+        return halo.reverse(y)[: halo.owned]
+
+    def mirrors(self, other: "TableCoupling", sign: int) -> bool:
+        """Whether it is the other's transpose times this sign, on this rank."""
+        if self.test is not other.trial or self.trial is not other.test:
+            return False
+        theirs = other.metric.swapaxes(1, 2)
+        return (
+            np.array_equal(self._grid.points, other._grid.points)
+            and self.metric.shape == theirs.shape
+            and np.allclose(self.metric, sign * theirs, rtol=1e-14, atol=0)
+        )
 
     def _by_copy(self, cells: slice) -> np.ndarray:
         """The metric, of shape (cells, test copies, trial copies, points or 1, m, m)."""
@@ -130,13 +151,14 @@ class TableCoupling:
 
 
 def stacked(terms: Sequence[TableCoupling], transposed: bool) -> PETSc.Mat:
-    """The sum of terms with one trial field, or else the transposed sum of terms with one test field.
+    """The sum of terms with one trial field, or the transposed sum of terms with one test field.
 
     The other fields must share a vector.
     """
     rows = [(each.trial if transposed else each.test).layout() for each in terms]
     columns = (terms[0].test if transposed else terms[0].trial).layout()
     parts = [each.cell_matrices(each.test, each.trial) for each in terms]
-    matrices = np.hstack([each.swapaxes(1, 2) for each in parts] if transposed else parts)
     dofs = SignedIndices(np.hstack([each.dofs.packed for each in rows]))
-    return assembly.summed(Layout(rows[0].halo, dofs), columns, np.ascontiguousarray(matrices))
+    matrices = np.empty((*dofs.shape, columns.dofs.shape[1]))
+    np.concatenate([x.swapaxes(1, 2) for x in parts] if transposed else parts, 1, matrices)
+    return assembly.summed(Layout(rows[0].halo, dofs), columns, matrices)

@@ -201,6 +201,31 @@ def test_eddy_currents_with_the_electric_field_lumped():
 
 
 @slow
+def test_brinkman_flow_past_a_porous_layer_has_the_exact_profile():
+    """A parabola in the open, and a hyperbolic cosine in the layer, joined at a third."""
+    mesh, k = scrambled_mesh(2, 24), 10
+    y = abs(ufl.SpatialCoordinate(mesh)[1] - 0.5)
+    joint = [[1 / 3, -np.cosh(k / 6)], [1, k * np.sinh(k / 6)]]
+    a, b = np.linalg.solve(joint, [1 / 18 + 1 / k**2, 1 / 3])
+    parts = 1 / k**2 + b * ufl.cosh(k * y), (0.5 - y) * (a - (0.5 - y) / 2)
+    exact = ufl.as_vector([ufl.conditional(y < 1 / 6, *parts), 0])
+    u = ours(*forms.brinkman(mesh, 2, k**2)).solve()[1]
+    assert plain.norm(mesh, u - exact) < 5e-3 * plain.norm(mesh, exact)
+
+
+@slow
+def test_a_mass_that_vanishes_in_one_cell():
+    """Its nodes are still regular, but its cell has no curl–curl coefficient."""
+    mesh = scrambled_mesh(3, 3)
+    V, Q = forms.nodal(mesh, 2, 1), forms.trimmed(mesh, 1, 1)
+    (B, A), (c, v), dx = *forms.arguments(V, Q), plain.dx(mesh, 2)
+    weight = forms.by_cell(mesh, lambda x: 1.0 * (abs(x - 0.5).max(axis=0) > 0.1))
+    a = (ufl.inner(B, ufl.curl(v)) - ufl.inner(ufl.curl(A), c) + ufl.dot(A, v)) * dx
+    system = a + weight * ufl.inner(B, c) * qt.lumped_dx(V), forms.coil(mesh, v) * dx, []
+    assert gap(ours(*system).solve(), by_lu(*system)) < 1e-7
+
+
+@slow
 def test_stokes_flow_in_a_closed_box_beside_a_lumped_field():
     """Taylor and Hood's elements, and their vorticity."""
     counts = []

@@ -9,6 +9,7 @@ from dolfinx.fem import petsc
 
 import basix_qtilde as qt
 import plain_ufl as plain
+from benchmarks.coupled_forms import richards
 from meshes import scrambled_mesh, smooth
 from systems import STOCK, arguments, condition, gap, spaces
 
@@ -41,6 +42,19 @@ def test_forchheimer_flow_converges_quadratically(n, r):
         each.x.array[:] = 0
     stock = {**STOCK, "petsc_options": STOCK["petsc_options"] | newton}
     assert gap(found, petsc.NonlinearProblem(F, fields, bcs=bcs, **stock).solve()) < 1e-8
+
+
+@pytest.mark.slow
+def test_loose_steps_save_iterations_and_cost_no_accuracy():
+    mesh, runs = scrambled_mesh(2, 12, smooth), []
+    for linear in {}, {"ksp_rtol": 1e-7}:
+        options = {"snes_linesearch_type": "none", "qtilde_method": "block_multigrid", **linear}
+        problem = qt.NonlinearProblem(*richards(mesh), petsc_options=options, jit_options=plain.JIT)
+        runs.append((problem.solve(), problem.solver.its, problem.iterations))
+        assert problem.solver.getKSP().rtol == 1e-7
+    (found, steps, iterations), (expected, exact_steps, exact_iterations) = runs
+    assert gap(found, expected) < 1e-8
+    assert steps == exact_steps and iterations < 0.8 * exact_iterations
 
 
 def test_a_mixed_element():

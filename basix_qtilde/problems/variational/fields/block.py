@@ -18,7 +18,7 @@ from basix_qtilde.solvers.shell import Shell, shell_matrix
 
 
 def cell_weights(layout: Layout, wanted: np.ndarray, plain: np.ndarray) -> np.ndarray:
-    """For each cell, the coefficient that brings a mass from one owned diagonal to about another."""
+    """Each cell's coefficient that takes a mass from one owned diagonal to about another."""
     top, bottom = (
         layout.gather_unsigned(layout.halo.extend(each), slice(None)).sum(axis=1)
         for each in (wanted, plain)
