@@ -27,6 +27,7 @@ test-slow:
 
 # The community wheels are the test of a PETSc with no hypre.
 WITHOUT_HYPRE := tests/solvers tests/problems/variational/test_nonlinear.py tests/problems/test_update.py \
+	tests/problems/variational/test_coupled.py \
 	tests/problems/maxwell/test_checkpoints.py 'tests/project/test_docs.py::test_the_code_runs[README.md]'
 test-wheels:
 	$(WITH) test,wheels python -m pytest -n 2 -m 'not slow' $(or $(ARGS),$(WITHOUT_HYPRE))

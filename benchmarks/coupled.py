@@ -13,14 +13,15 @@ from benchmarks.problems import cube
 from benchmarks.tables import table
 from benchmarks.worker import TOLERANCE, Stopwatch, serve
 
-# Each has its name in `FORMS`, its degree, and its cells a direction.
+# Each has its name in `FORMS`, its degree, its cells a direction, and those of a Darcy
+# problem with as many unknowns as it leaves.
 ROWS = {
-    "Darcy in a closed box, one pressure fixed": ("closed_box", 2, 24),
-    "Elasticity with weak symmetry": ("elasticity", 1, 36),
-    "Biot, Q₂ displacement": ("biot", 1, 18),
-    "Biot in five fields": ("five_field_biot", 1, 33),
-    "Eddy currents": ("eddy_currents", 2, 17),
-    "Brinkman flow": ("brinkman", 2, 15),
+    "Darcy in a closed box, one pressure fixed": ("closed_box", 2, 24, 24),
+    "Elasticity with weak symmetry": ("elasticity", 1, 36, 52),
+    "Biot, Q₂ displacement": ("biot", 1, 18, 54),
+    "Biot in five fields": ("five_field_biot", 1, 33, 52),
+    "Eddy currents": ("eddy_currents", 2, 17, 25),
+    "Brinkman flow": ("brinkman", 2, 15, 24),
 }
 PERMEABILITIES, POISSON = (1e-9, 1e-14, 1e-19), (0.2, 0.4, 0.49)
 
@@ -50,27 +51,27 @@ def richards(r, cells):
     return {**watch.result, "steps": problem.solver.its, "iterations": problem.iterations}
 
 
-def _peer(name, r, cells, found):
+def _against(peer, found):
     """Its time over ours, and how far the two differ in the work of the load."""
-    if not available("coupled_peers.run"):
-        return "–", "–"
-    peer = launch("coupled_peers.run", name=name, r=r, cells=cells)
     gap = abs(peer["work"] / found["work"] - 1)
     return f"{peer['seconds'] / found['seconds']:.1f}", f"{gap:.0e}"
 
 
 def coupled(data):
+    if not available("coupled_peers.run"):
+        return None
     rows = []
-    for label, (name, r, cells) in ROWS.items():
-        own = "coupled.ours", {"name": name, "r": r, "cells": cells}
-        left = launch(own[0], **own[1])["unknowns"]
-        unit = "ours.darcy", {"r": r, "cells": round(left ** (1 / 3) / r), "errors": False}
-        found, darcy = in_turns(own, unit, rounds=2)
+    for label, (name, r, cells, darcy_cells) in ROWS.items():
+        size, unit = {"r": r, "cells": cells}, {"r": r, "cells": darcy_cells, "errors": False}
+        peers = [name, *["displacement_alone"] * (name == "elasticity")]
+        jobs = [("coupled_peers.run", size | {"name": each}) for each in peers]
+        found, darcy, peer, *primal = in_turns(
+            ("coupled.ours", size | {"name": name}), ("ours.darcy", unit), *jobs, rounds=2
+        )
         times = f"{found['seconds']:.1f}", f"{found['seconds'] / darcy['seconds']:.1f}"
-        rows.append([label, r, f"{left:,}", *times, *_peer(name, r, cells, found)])
-        if name == "elasticity":
-            primal = _peer("displacement_alone", r, cells, found)
-            rows.append(["The same, against Q₁ displacements", r, "", "", "", *primal])
+        rows.append([label, r, f"{found['unknowns']:,}", *times, *_against(peer, found)])
+        label = "The same, against a Q₁ displacement"
+        rows += [[label, r, "", "", "", *_against(each, found)] for each in primal]
     size = {"r": 2, "cells": 24}
     found, darcy = in_turns(("coupled.richards", size), ("ours.darcy", size | {"errors": False}))
     times = f"{found['seconds']:.1f}", f"{found['seconds'] / darcy['seconds']:.1f}"
@@ -82,7 +83,7 @@ def coupled(data):
 
 def coupled_scaling(data):
     rows = []
-    for label, (name, r, cells) in ROWS.items():
+    for label, (name, r, cells, _) in ROWS.items():
         cells = round(0.75 * cells)
         small, large = (launch("coupled.ours", name=name, r=r, cells=n) for n in (cells, 2 * cells))
         growth = (f"{large[key] / small[key]:.1f}" for key in ("seconds", "bytes"))

@@ -52,7 +52,8 @@ def test_a_users_forms_give_one_answer_on_both_routes():
 @pytest.mark.parametrize("name", coupled.forms.FORMS)
 def test_a_coupled_peer_does_the_same_work(name):
     r = next(row[1] for row in coupled.ROWS.values() if row[0] == name)
-    works = [route(name, r, 12 // r)["work"] for route in (coupled_peers.run, coupled.ours)]
+    cells = 18 if name == "elasticity" else 12 // r  # two methods differ at second order
+    works = [route(name, r, cells)["work"] for route in (coupled_peers.run, coupled.ours)]
     assert works[0] == pytest.approx(works[1], rel=0.1)
 
 

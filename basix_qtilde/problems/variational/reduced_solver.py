@@ -12,6 +12,7 @@ from basix_qtilde.parallel.collective import largest, warn
 from basix_qtilde.problems.variational.block_system import BlockSystem, Vectors
 from basix_qtilde.problems.variational.fields.hodge import InnerSolvers
 from basix_qtilde.problems.variational.fields.splits import BLOCK_MULTIGRID, Splits
+from basix_qtilde.problems.variational.fixed_level import FixedLevel
 from basix_qtilde.problems.variational.hodge_part import HodgePart, find_hodge_part
 from basix_qtilde.problems.variational.schur_complement import SchurComplement
 from basix_qtilde.solvers import selection
@@ -87,7 +88,7 @@ class ReducedSolver:
     def kernel_size(self) -> int:
         """As far as it is known."""
         if self._way == _HODGE:
-            return self._inner.forms.basis.shape[1] if self._inner else 0
+            return self._inner.forms.basis.shape[1] if self._inner and not self._level else 0
         return len(self._levels)
 
     @property
@@ -167,7 +168,8 @@ class ReducedSolver:
             options.impose(pc_type="fieldsplit")
         may_split = self._first_way <= _NESTED and not options.chosen("pc_type")
         is_large = not (name or is_nested or self._is_best_factored())
-        if hodge and hodge.is_all_of(system) and not is_nested and name not in _FOR_ANY:
+        self._level = level = hodge and FixedLevel.of(system, hodge)
+        if hodge and (level or hodge.is_all_of(system)) and not is_nested and name not in _FOR_ANY:
             self._krylov.progress.grace = 10
             self._way, earlier = _HODGE, self._inner if self._way == _HODGE else None
             if is_new or not earlier:
@@ -259,11 +261,12 @@ class ReducedSolver:
             return schur.recover(load, loads)
         if not (hodge and inner and self._way == _HODGE):
             return schur.recover(size * self._iterate(load / size, rtol), loads)
+        load = self._level.load(load) if self._level else load
         if is_first:
             inner.note_flows(load / hodge.scale)
         sigma, x = inner.solve_mixed(load / hodge.scale, rtol=rtol)
         lumped[0] += hodge.response * sigma[: len(lumped[0])]
-        return [*lumped, x]
+        return [*lumped, self._level.values(x) if self._level else x]
 
     @property
     def _is_flexible(self) -> bool:

@@ -169,6 +169,28 @@ def test_the_fast_route_holds(kind):
         2 * (kind == "real multiplier") :
     ]
     assert problem.iterations <= (3 if kind == "a region" else 2.5) * plain_count
+    assert (problem.solver.getType() == "cg") == (kind in ("one DOF", "split divergence"))
+
+
+@slow
+@pytest.mark.parametrize("variant", ["gll_warped", "legendre"])
+@pytest.mark.parametrize(("dof", "seal"), [(0, 1.0), (1, 1.0), (0, 1e-7)])
+def test_one_fixed_pressure_takes_up_an_unbalanced_source(variant, dof, seal):
+    """In Legendre's basis the second DOF does not hold the level, so the system is singular."""
+    mesh = scrambled_mesh(2, 9, smooth)
+    element = basix.ufl.element("DG", "quadrilateral", 1, basix.LagrangeVariant[variant])
+    V, Q = forms.nodal(mesh, 1, 2), fem.functionspace(mesh, element)
+    (u, p), (v, q), dx = *forms.arguments(V, Q), plain.dx(mesh, 3)
+    a = ufl.dot(u, v) / forms.in_layer(mesh, seal, 1.0) * qt.lumped_dx(V)
+    first = np.flatnonzero(np.asarray(mesh.topology.original_cell_index) == 0)
+    (level := fem.Function(Q)).x.array[:] = 3
+    bcs = [forms.held(V), fem.dirichletbc(level, Q.dofmap.list[first, dof])]
+    system = a + (ufl.div(u) * q - p * ufl.div(v)) * dx, q * dx, bcs
+    if (variant, dof) == ("legendre", 1):
+        with pytest.raises((ValueError, qt.ConvergenceError), match="singular"):
+            ours(*system, None).solve()
+    else:
+        assert gap(ours(*system, None).solve(), by_lu(*system)) < 1e-6
 
 
 @pytest.mark.parametrize(
