@@ -65,6 +65,7 @@ def test_a_time_harmonic_problem(n, k, r):
     problem, compare = check(a, L, [wall])
     omega.value = 7
     compare()
+    check(a, L, [wall], {"qtilde_method": "block_multigrid"})
     assert (problem.A @ problem.x - problem.b).norm() < 1e-10 * problem.b.norm()
     assert "need float64, not complex128" in problem.solver.notes[1]
     assert MPI.COMM_WORLD.allreduce(np.abs(problem.u[1].x.array.imag).sum()) > 0.1
