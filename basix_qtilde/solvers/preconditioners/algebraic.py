@@ -76,7 +76,8 @@ def configure(
     has_levels = options.chosen(*(prefix + stem for stem in ("mg_", "pc_mg_", "pc_gamg_")))
     options.default(prefix, pc_type="hypre" if HAS_HYPRE and not has_levels else "gamg")
     if options.get(f"{prefix}pc_type") == "hypre":
-        if tuning.paths and matrix.size[0] > _IN_CACHE * options.comm.size:
+        is_large = matrix.size[0] > _IN_CACHE * options.comm.size
+        if tuning.paths and is_large and tuning is not SYSTEMS:  # whose iterations would double
             options.default(f"{prefix}pc_hypre_boomeramg_", coarsen_type="PMIS", truncfactor=0.3)
         tune_boomeramg(options, tuning, prefix)
     elif options.get(f"{prefix}pc_type") == "gamg":
