@@ -61,6 +61,8 @@ class Domain:
 
     def __init__(self, mesh: Mesh, numbering: Numbering | None = None) -> None:
         _check(mesh)
+        for source in "blocks.c", "metric.c", "batches.c", "sparse_rows.c":
+            build.load_ahead(source)
         self.mesh, self.comm, self.n = mesh, lasting(mesh.comm), mesh.topology.dim
         free_dropped(self.comm)
         self.count: int = mesh.topology.index_map(self.n).size_local

@@ -10,6 +10,7 @@ import re
 import shlex
 import subprocess
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import resources
@@ -103,6 +104,17 @@ def load(name: str, header: str = "") -> Library:
     with tempfile.TemporaryDirectory() as scratch:
         _compile_once(source, command, Path(scratch) / "kernel.so")
         return Library(Path(scratch) / "kernel.so")
+
+
+@functools.cache
+def load_ahead(name: str, header: str = "") -> None:
+    """Start a `load` beside the caller's own work, so that idle cores share the compiling."""
+
+    def quietly() -> None:
+        with suppress(RuntimeError, OSError):  # which the `load` that needs it will raise
+            load(name, header)
+
+    threading.Thread(target=quietly).start()
 
 
 def _text(name: str) -> str:

@@ -83,6 +83,11 @@ class CellKernels:
             None if nodal_dofs is None else batches.pack(nodal_dofs),
         )
 
+    @classmethod
+    def prepare(cls, n: int, k: int, r: int, rule: reference.Rule, is_pressure: bool) -> None:
+        """Start to compile them."""
+        build.load_ahead(cls._source, _header(n, k, r, rule, is_pressure))
+
     def derivative(self, sigma: np.ndarray, y: np.ndarray) -> None:
         """y = D σ."""
         self._call("derivative", *self._cells, sigma, y)

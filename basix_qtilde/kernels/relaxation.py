@@ -35,6 +35,11 @@ def _header(n: int, r: int) -> str:
     return "\n".join(lines)
 
 
+def prepare(n: int, r: int) -> None:
+    """Start to compile the kernels."""
+    build.load_ahead("relaxation.c", _header(n, r))
+
+
 def places(cells: np.ndarray, subcells: np.ndarray, size: int) -> np.ndarray:
     """Where these sub-cells of these cells lie in a `Relaxation`'s vector; (cells, sub-cells)."""
     return (cells // LANES * size * LANES + cells % LANES)[:, None] + LANES * subcells

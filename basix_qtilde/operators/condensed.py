@@ -49,6 +49,7 @@ class Condensed:
         self.rule = rule or line.gauss(laplacian.gauss_points(r))
         self.space = TrimmedSpace(self.domain, self.k, r, laplacian.b.proxy)
         self.halo, self.comm = self.space.halo, self.domain.comm
+        CellKernels.prepare(self.domain.n, self.k, r, self.rule, self.space.is_pressure)
         if laplacian.a and not inverse_mass:
             inverse_mass = InverseMass.of(
                 laplacian, laplacian.a, r, like.inverse_mass if like else None

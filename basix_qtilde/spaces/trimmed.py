@@ -144,6 +144,23 @@ class TrimmedSpace(TrimmedBasis):
                         mean.add(cells, dofs, values @ matrix.T)
         return mean.result()
 
+    def constants(self) -> np.ndarray:
+        """The owned entries of each constant unit field; shape (fields, DOFs)."""
+        if self.is_pressure:
+            return np.ones((1, self.halo.owned))
+        domain, x = self.domain, np.zeros((self.m, self.halo.size))
+        jobs = list(self.functionals(None, 1 if domain.element.degree == 1 else 2))
+        for cells in domain.chunks(len(jobs[0].grid.points)):
+            maps, parts = None, []
+            for job in jobs:
+                maps = maps if maps and domain.affine else job.grid.at(cells)
+                rows = maps.inverse_frames(self.proxy)[:, :, job.component]
+                matrix = job.matrix.sum(axis=1, keepdims=True) if domain.affine else job.matrix
+                parts.append(np.tensordot(rows, matrix, (1, 1)))
+            for field, values in zip(x, np.concatenate(parts, axis=2).swapaxes(0, 1), strict=True):
+                self.layout.put(field, cells, values)
+        return np.array([self.layout.synchronise(field)[: self.halo.owned] for field in x])
+
     def functionals(self, side: Side | None, points: int) -> Iterator[Functionals]:
         n, r, size = self.domain.n, self.r, self.cell_size // self.m
         along = (line.gauss(points)[0], line.subinterval_integrals(r, points))

@@ -17,6 +17,7 @@ from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.domain.tags import Tag
 from basix_qtilde.elements import check_degree
 from basix_qtilde.forms import line
+from basix_qtilde.kernels import relaxation
 from basix_qtilde.operators.sensitivity import MixedVectors
 from basix_qtilde.parallel import interrupts
 from basix_qtilde.parallel.collective import together, total
@@ -103,6 +104,8 @@ class DarcyProblem:
         domain = Domain(mesh)
         check_degree(domain.n, domain.n, r)
         _check_rule(r, rule)
+        if r > 1:
+            relaxation.prepare(domain.n, r)  # for the default preconditioner
         given = DarcyInput(
             r,
             rule,

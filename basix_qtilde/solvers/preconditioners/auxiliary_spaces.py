@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from basix_qtilde.domain import assembly
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.maps import proxy_of
-from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.kernels import reference
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel import sparse
@@ -24,6 +23,7 @@ from basix_qtilde.solvers.preconditioners import algebraic
 from basix_qtilde.solvers.preconditioners.algebraic import Cycle
 from basix_qtilde.solvers.preconditioners.subgrid import SubGrid, Weights, vertex_laplacian
 from basix_qtilde.solvers.shell import Operator
+from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
 class _VertexFields:
@@ -49,19 +49,8 @@ class _VertexFields:
         self._means = sparse.ArrayMatrix(
             assembly.conforming(unsigned, vertices.layout, sp.csr_array(means))
         )
-        # The integral of each unit field over each edge or face, by the midpoint rule.
-        midpoints = Grid(domain, means @ reference.grid([np.arange(2.0)] * n))
-        own = np.repeat(np.eye(n), len(means) // n, axis=0)[:, :, None]
-        integrals = np.zeros((n, coarse.halo.size))
-        for cells in domain.chunks(len(means)):
-            inverses = midpoints.at(cells).inverse_frames(proxy_of(n, grid.j))
-            for row, values in zip(
-                integrals, np.moveaxis((inverses * own).sum(axis=2), 2, 0), strict=True
-            ):
-                coarse.layout.put(row, cells, values)
-        self._integrals = [
-            coarse.layout.synchronise(row)[: coarse.halo.owned] * coarse.free for row in integrals
-        ]
+        space = TrimmedSpace(domain, grid.j, 1, proxy_of(n, grid.j))
+        self._integrals = space.constants() * coarse.free
 
     def __call__(self, load: np.ndarray) -> np.ndarray:
         if self._refinement:

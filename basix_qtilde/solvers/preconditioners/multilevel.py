@@ -5,8 +5,6 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from basix_qtilde.coefficients.field import Field
-from basix_qtilde.coefficients.values import field_shapes
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel import sparse
@@ -22,23 +20,12 @@ _LARGEST_FACTORED = {2: 50_000, 3: 4_000}  # coarse unknowns, by dimension
 _COARSE = "mg_coarse_"
 
 
-def _constants(operator: Condensed) -> np.ndarray:
-    """The owned entries of each constant unit field; shape (fields, DOFs)."""
-    space, shapes = operator.space, field_shapes(operator.space.m)
-    if space.is_pressure:
-        return np.ones((1, space.halo.owned))
-    units = np.eye(space.m).reshape(space.m, *shapes[0])
-    fields = (Field(operator.domain, unit, "constant", shapes) for unit in units)
-    points = 1 if operator.domain.element.degree == 1 else 2
-    return np.array([space.interpolate([(None, f)], points)[: space.halo.owned] for f in fields])
-
-
 def attach_constants(
     matrix: PETSc.Mat, operator: Condensed, constants: np.ndarray | None = None
 ) -> None:
     """Tell aggregation multigrid that the constant fields have little energy."""
     basis: list[PETSc.Vec] = []
-    for values in _constants(operator) if constants is None else constants:
+    for values in operator.space.constants() if constants is None else constants:
         vector = sparse.wrap(values, operator.halo).copy()
         for other in basis:
             vector.axpy(-vector.dot(other), other)
@@ -55,8 +42,9 @@ def smoother_degree(operator: Condensed) -> int:
     metric, stretch = operator.pairing if operator.k else operator.c, 1.0
     assert metric is not None
     for cells in operator.domain.chunks(metric.values.shape[1]):
-        eigenvalues = np.linalg.eigvalsh(metric[cells].mean(axis=1))
-        stretch = max(stretch, np.max(eigenvalues[:, -1] / eigenvalues[:, 0]))
+        means = metric[cells].mean(axis=1)
+        values = np.einsum("cii->ic", means) if metric.is_diagonal else np.linalg.eigvalsh(means).T
+        stretch = max(stretch, np.max(values.max(axis=0) / values.min(axis=0)))
     factor = min(operator.comm.allreduce(stretch, MPI.MAX) ** 0.3, 4)
     return round(factor * (max(2 * operator.r, 3) if operator.k else operator.r + 1))
 
@@ -98,7 +86,7 @@ def _configure_coarse(
             attach_constants(matrix, coarse)
         direct.factor_on_each_rank(options, _COARSE, matrix.size[0])
         return
-    constants = _constants(coarse)
+    constants = coarse.space.constants()
     if not is_tuned and (apart := decoupled(matrix, constants, coarse.halo)):
         scalars, scales = apart
         refinement.diagonalScale(None, scales)
