@@ -35,7 +35,7 @@ class CellMatrix:
         exact: bool = False,
     ) -> None:
         size, rows = r**n, reference.nodal_derivative(n, n - 1, r).toarray().T
-        width = 1 if size == 1 else 8 if -size % 8 <= size // 5 and not exact else 4
+        width = 8 if -size % 8 <= size // 5 and not exact else 4
         stride, real = size + -size % width, np.float64 if exact else np.float32
         group = n if isinstance(blocks, BlockPattern) else 1
         macros = {

@@ -1,4 +1,4 @@
-"""S for k = n, assembled cell block by cell block."""
+"""S for k = n and r > 1, assembled cell block by cell block."""
 
 from mpi4py import MPI
 
@@ -74,7 +74,7 @@ class PressureMatrix:
     def assemble(self, scale: float, keep_zeros: bool) -> PETSc.Mat:
         """``scale`` times S. The patch needs one layer of cells."""
         domain, halo, numbers = self._operator.domain, self._operator.halo, self._patch.numbers
-        pattern, size = self._patch.neighbours[: domain.count], self._operator.space.cell_size
+        pattern = self._patch.neighbours[: domain.count]
         if self._operator.inverse.is_diagonal:  # then cells couple only across facets
             pattern = pattern >= 2 ** (domain.n - 1)
         pattern.sort_indices()
@@ -82,10 +82,7 @@ class PressureMatrix:
         blocks = self.blocks(pattern, np.arange(len(numbers)), scales, exact=True).blocks
         places = numbers[pattern.indices], pattern.indptr
         shape = (halo.owned, halo.index_map.size_global)
-        if size == 1:
-            rows = sp.csr_array((blocks.ravel(), *places), shape)
-        else:
-            rows = sp.bsr_array((blocks, *places), shape).tocsr()
+        rows = sp.bsr_array((blocks, *places), shape).tocsr()
         if not keep_zeros:
             rows.eliminate_zeros()
         return owned_rows(rows, halo.owned, halo.comm)

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.patch import Patch
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.multipoint import multipoint_matrix
 from basix_qtilde.operators.null_space import Columns
 from basix_qtilde.operators.pressure_matrix import PressureMatrix
 from basix_qtilde.parallel.collective import anywhere, geometric_mean, largest, total
@@ -157,6 +158,8 @@ class System:
         Args:
             keep_zeros: Whether the pattern must be symmetric, as PETSc's orderings require.
         """
+        if self.operator.space.is_pressure and self.operator.r == 1:
+            return multipoint_matrix(self.operator, self.ties(), self.scale, keep_zeros)
         if self.operator.space.is_pressure:
             source = PressureMatrix(self.operator, Patch(self.operator.domain, 1), self.ties())
             return source.assemble(self.scale, keep_zeros)
