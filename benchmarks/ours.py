@@ -190,10 +190,5 @@ def application(r, cells):
     return {"seconds": seconds, "unknowns": x.size, "least": 8 * numbers}
 
 
-def ready(r):
-    """Nothing but a first small solve, for the caller to time the whole process."""
-    return {"unknowns": size(_darcy_problem(cube(2), r).solve()[1])}
-
-
 if __name__ == "__main__":
     serve(globals(), COMM.rank)

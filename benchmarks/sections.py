@@ -290,9 +290,15 @@ def start(data):
     with tempfile.TemporaryDirectory() as cache:
         environment = {"XDG_CACHE_HOME": cache, "BASIX_QTILDE_CACHE": cache}
         cold, warm = (
-            launch("ours.ready", environment=environment, r=3)["process"] for _ in range(2)
+            launch("first_solve.darcy", environment=environment, r=3)["process"] for _ in range(2)
         )
-    return note(f"With empty caches: {cold:.1f} s") + note(f"The next process: {warm:.1f} s")
+    bare = launch("first_solve.mesh_alone")["process"]
+    times = {
+        "With empty caches": cold,
+        "The next process": warm,
+        "DOLFINx and the mesh alone": bare,
+    }
+    return "".join(note(f"{name}: {seconds:.1f} s") for name, seconds in times.items())
 
 
 SECTIONS = [

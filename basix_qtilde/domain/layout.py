@@ -12,8 +12,6 @@ from basix_qtilde.parallel.halo import Halo
 
 Cells = np.ndarray | slice
 
-_CHUNK = 2**10  # cells at a time
-
 
 class Layout:
     """A signed map from the DOFs of the owned cells to a local vector.
@@ -104,8 +102,7 @@ class Layout:
     @functools.cached_property
     def _border_shares(self) -> tuple[np.ndarray, np.ndarray]:
         held, border = np.zeros(self.halo.size, bool), self.halo.border
-        for start in range(0, self.dofs.shape[0], _CHUNK):
-            held[self.dofs[start : start + _CHUNK].indices] = True
+        indices.call("mark", self.dofs.packed.size, self.dofs.packed, held)
         return border, held[border] / np.maximum(self.halo.sum_on_border(held[border]), 1)
 
     @property

@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
-from scipy.sparse.csgraph import dijkstra
 
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.parallel import sparse
@@ -79,6 +78,8 @@ class Patch:
 
     def _steps(self, across: sp.csr_array, steps: np.ndarray) -> np.ndarray:
         """Spread counts across facets, adding one each time, until every cell has its least."""
+        from scipy.sparse.csgraph import dijkstra  # which would slow every program's start
+
         domain, count = self._domain, len(self.numbers)
         while True:
             sources = sp.csr_array(np.where(np.isfinite(steps), steps, 0)[None])

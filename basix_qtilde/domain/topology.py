@@ -55,7 +55,7 @@ def cell_pieces(domain: Domain, dim: int) -> tuple[int, np.ndarray]:
 
 
 def cell_graph(domain: Domain) -> tuple[Halo, np.ndarray]:
-    """The cells, with their neighbours as ghosts; and the cell or -1 beyond each side in turn."""
+    """The cells, with their neighbours as ghosts; and the cell or -1 beyond each of their sides."""
     comm, dim, start = domain.comm, domain.n - 1, domain.comm.exscan(domain.count) or 0
     halo, facets = domain.numbering.halo(dim), domain.numbering.entities(dim)
 
@@ -65,20 +65,23 @@ def cell_graph(domain: Domain) -> tuple[Halo, np.ndarray]:
             indices.add(sums, SignedIndices.of(facets[cells]), values[cells, None])
         return halo.sum(sums)
 
-    sums, beyond = (
-        both_sides(start + 1.0 + np.arange(domain.count)),
-        np.empty_like(facets, np.int64),
-    )
+    sums, beyond = both_sides(start + 1.0 + np.arange(domain.count)), np.empty_like(facets)
+    is_far, far = np.empty(facets.shape, bool), [np.empty(0)]
     for cells in domain.slices(2 * domain.n):
-        beyond[cells] = sums[facets[cells]] - np.arange(cells.start, cells.stop)[:, None]
-    beyond -= 2 * start + 2  # from our first cell on
-    is_far = ~domain.exterior & ((beyond < 0) | (beyond >= domain.count))
-    ghosts, first, places = np.unique(beyond[is_far], return_index=True, return_inverse=True)
+        own = start + np.arange(cells.start, cells.stop)[:, None]
+        others = sums.take(facets[cells]) - own - 2  # which is -1 on the boundary
+        is_ours = (start <= others) & (others < start + domain.count)
+        is_far[cells], beyond[cells] = (
+            (others >= 0) & ~is_ours,
+            np.where(is_ours, others - start, -1),
+        )
+        far.append(others[is_far[cells]])
+    ghosts, first, places = np.unique(np.concatenate(far), return_index=True, return_inverse=True)
     owners = np.empty(0)
     if comm.size > 1:
         owners = both_sides(np.full(domain.count, comm.rank))[facets[is_far][first]] - comm.rank
-    beyond[is_far], beyond[domain.exterior] = domain.count + places, -1
-    return Halo.create(comm, domain.count, start + ghosts, owners), indices.narrow(beyond.T)
+    beyond[is_far] = domain.count + places
+    return Halo.create(comm, domain.count, ghosts, owners), beyond
 
 
 def untouched(domain: Domain, count: int, labels: np.ndarray, cells: np.ndarray) -> np.ndarray:

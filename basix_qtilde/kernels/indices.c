@@ -42,6 +42,11 @@ i64 spread(i64 cells, i64 m, i64 points, const int32_t *dofs, const int32_t *nod
   return 0;
 }
 
+i64 mark(i64 count, const int32_t *dofs, uint8_t *mask) {
+  for (i64 i = 0; i < count; i++) mask[dofs[i] >> 1] = 1;
+  return 0;
+}
+
 i64 renumber(i64 count, int32_t *dofs, const int32_t *positions) {
   for (i64 i = 0; i < count; i++) dofs[i] = 2 * positions[dofs[i] >> 1] + (dofs[i] & 1);
   return 0;

@@ -44,6 +44,8 @@ def summed_stencil(
     call("compress", count, room, ends, columns, values)
     for array in columns, values:
         array.resize(ends[-1], refcheck=False)
-    matrix = sp.csr_array((values, columns, narrow(ends) if ends[-1] < 2**31 else ends), (count,) * 2)
+    matrix = sp.csr_array(
+        (values, columns, narrow(ends) if ends[-1] < 2**31 else ends), (count,) * 2
+    )
     matrix.has_canonical_format = True
     return matrix

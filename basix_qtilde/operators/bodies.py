@@ -56,13 +56,16 @@ class _FacetGraph:
         sides = [reference.trace_dofs(n, n - 1, r, True, *side) for side in domain.sides]
         components = np.arange(n * (r + 1) ** n).reshape(n, -1)
         inner = [np.setdiff1d(each, sides) for each in components]
-        self._size, self._facets = r**n, np.empty((2 * n, domain.count))
+        self._size, self._facets = r**n, np.empty((domain.count, 2 * n))
         self.strengths, self.hidden = np.empty(domain.count), np.ones(domain.count)
+        self._best = np.empty(domain.count)
         for cells in domain.chunks(components.size, domain.batches.order):
             values = layout.gather_unsigned(diagonal, cells)
             by_dof = values.T.copy()
-            self._facets[:, cells] = weights**2 @ by_dof[sides]
-            self.strengths[cells] = by_dof.max(axis=0) * weights.max() ** 2
+            facets = weights**2 @ by_dof[sides]
+            self._facets[cells] = facets.T
+            self.strengths[cells] = strengths = by_dof.max(axis=0) * weights.max() ** 2
+            self._best[cells] = np.maximum(strengths, facets.max(axis=0))
             for all_of, part in (
                 zip([*sides, *components], sides + inner, strict=True) if r > 1 else ()
             ):
@@ -71,19 +74,24 @@ class _FacetGraph:
                 self.hidden[cells] = np.maximum(self.hidden[cells], ratios / 10)
         self.lowest = min(positive_range(domain.comm, x)[0] for x in (self._facets, self.strengths))
         self._halo, self._beyond = topology.cell_graph(domain)
-        self._best = np.maximum(self.strengths, self._facets.max(axis=0))
 
     def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
         domain, is_strong = self._domain, self._best > least
-        cells, joined = np.arange(domain.count, dtype=np.int32), (self._facets > least)
-        links = np.vstack([cells, np.where(joined & (self._beyond >= 0), self._beyond, cells)])
-        count, found = topology.pieces(self._halo, links.T[is_strong])
+        strong = np.flatnonzero(is_strong).astype(np.int32)
+        links = np.empty((len(strong), 1 + 2 * domain.n), np.int32)
+        for part in domain.chunks(2 * domain.n, np.arange(len(strong))):
+            cells, rows = strong[part, None], slice(part[0], part[-1] + 1)
+            beyond, facets = (x.take(cells[:, 0], axis=0) for x in (self._beyond, self._facets))
+            links[rows, :1] = cells
+            links[rows, 1:] = np.where((facets > least) & (beyond >= 0), beyond, cells)
+        count, found = topology.pieces(self._halo, links)
         labels = np.full(self._halo.size + 1, -1, np.int32)  # the last stands for the outside
         own, leaks = labels[: domain.count], np.zeros(domain.count)
         own[is_strong] = found
         self._halo.forward(labels[:-1])
-        for conductances, beyond in zip(self._facets, self._beyond, strict=True):
-            leaks += conductances * (labels.take(beyond) != own)
+        for rows in domain.slices(2 * domain.n):
+            is_leaking = labels.take(self._beyond[rows]) != own[rows, None]
+            leaks[rows] = np.einsum("cs,cs->c", self._facets[rows], is_leaking)
         return count, np.repeat(own, self._size), np.bincount(own + 1, leaks, count + 1)[1:]
 
 
