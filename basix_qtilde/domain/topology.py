@@ -71,10 +71,8 @@ def cell_graph(domain: Domain) -> tuple[Halo, np.ndarray]:
         own = start + np.arange(cells.start, cells.stop)[:, None]
         others = sums.take(facets[cells]) - own - 2  # which is -1 on the boundary
         is_ours = (start <= others) & (others < start + domain.count)
-        is_far[cells], beyond[cells] = (
-            (others >= 0) & ~is_ours,
-            np.where(is_ours, others - start, -1),
-        )
+        is_far[cells] = (others >= 0) & ~is_ours
+        beyond[cells] = np.where(is_ours, others - start, -1)
         far.append(others[is_far[cells]])
     ghosts, first, places = np.unique(np.concatenate(far), return_index=True, return_inverse=True)
     owners = np.empty(0)

@@ -114,7 +114,8 @@ def load_ahead(name: str, header: str = "") -> None:
         with suppress(RuntimeError, OSError):  # which the `load` that needs it will raise
             load(name, header)
 
-    threading.Thread(target=quietly).start()
+    with suppress(RuntimeError):  # a process may be allowed no more threads
+        threading.Thread(target=quietly).start()
 
 
 def _text(name: str) -> str:

@@ -28,7 +28,7 @@ def constant_field_error(blocks: NodeBlocks, inverse: np.ndarray) -> float:
 
     at_nodes = np.kron(np.eye(space.m), weighted(*line.lobatto(r)))
     trimmed = reference.tabulate(space.k, r, reference.grid([rule[0]] * domain.n))
-    exactly = sp.block_diag(list(weighted(*rule) @ trimmed)).toarray()
+    exactly = sp.block_diag([*map(sp.csr_array, weighted(*rule) @ trimmed)]).toarray()
     gap = exactly @ reference.projection(domain.n, space.k, r) - at_nodes
     loads, gaps = np.zeros((2, space.m, layout.halo.size))
     for cells in domain.chunks(len(grid.points), domain.batches.order):

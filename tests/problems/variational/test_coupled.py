@@ -11,6 +11,7 @@ from dolfinx.fem import petsc
 
 import basix_qtilde as qt
 import plain_ufl as plain
+from basix_qtilde.parallel.sparse import ArrayMatrix
 from basix_qtilde.problems.variational import reduced_solver
 from benchmarks import coupled_forms as forms
 from meshes import scrambled_mesh, smooth
@@ -52,6 +53,20 @@ def test_each_field_agrees_with_lu(name, n):
     assert gap(problem.solve(), by_lu(*system)) < 1e-7
     assert "gave up" not in problem.solver.getName()
     assert not [line for line in problem.solver.notes if "DOLFINx," in line]
+
+
+@pytest.mark.parametrize("warp", [None, smooth])
+def test_the_kernels_assemble_the_complement_that_they_apply(warp):
+    """Refinement would hide a wrong entry, or one that is dropped as rounding and is not."""
+    problem = ours(*forms.five_field_biot(scrambled_mesh(2, 6, warp)))
+    problem.solve()
+    schur = problem._eliminator._solver._schur
+    for entries in schur.fields.values():
+        x = np.zeros(len(schur.fixed))
+        x[entries] = np.random.default_rng(0).random(len(entries))
+        for keep_zeros in True, False:
+            found = ArrayMatrix(schur.assemble(keep_zeros)).times(x)
+            np.testing.assert_allclose(found, schur.apply(x), rtol=1e-7, atol=0)
 
 
 def test_the_rotation_is_eliminated_with_the_stress_on_either_route():
