@@ -46,7 +46,7 @@ def test_on_several_ranks(ranks, selection):
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_some_studies_on_several_ranks(ranks):
-    selection = "many_systems or (test_sealed and the_sweep and 2-1 and many) or five_field_biot-3"
+    selection = "many_systems or (test_sealed and the_sweep and 2-1 and many) or agrees_with_lu"
     arguments = ["-q", "-p", "no:cacheprovider", "-m", "parallel and slow", "-k", selection]
     output = run(sys.executable, "-m", "pytest", *arguments, ranks=ranks, cwd=ROOT, timeout=1500)
-    assert len(re.findall(r"3 passed", output)) == ranks
+    assert len(re.findall(r"8 passed", output)) == ranks
