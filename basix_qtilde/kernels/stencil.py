@@ -14,7 +14,7 @@ def find_sides(
 ) -> np.ndarray:
     """The cell that each flux leaves, and the one that it enters, or -1; shape (rows, 2)."""
     sides = np.full((rows, 2), -1, np.int32)
-    cells = *dofs.shape, narrow(dofs.packed), inward, orientation
+    cells: tuple = *dofs.shape, narrow(dofs.packed), inward, orientation
     build.load("stencil.c").call("find_sides", *cells, sides)
     return sides
 

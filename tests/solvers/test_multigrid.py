@@ -89,6 +89,7 @@ def test_the_kernels_assemble_what_general_products_do_on_any_ranks(n, r, argume
 
 
 @pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The mesh is rough")
 def test_a_stencil_that_outgrows_its_room_is_summed_again(monkeypatch):
     """As it does where more than 2ⁿ cells meet at a vertex."""
     mesh, summed = scrambled_mesh(3, 3, smooth), stencil.summed_stencil
