@@ -91,7 +91,10 @@ def _configure_coarse(
         scalars, scales = apart
         refinement.diagonalScale(None, scales)
         ksp.setOperators(scalars)
-        algebraic.configure(ksp.getPC(), options, scalars, algebraic.COMPONENTS, _COARSE)
+        tuning = algebraic.COMPONENTS
+        if coarse.comm.size > 1:  # where aggressive coarsening adds up to half of the iterations
+            tuning = tuning._replace(paths=0)
+        algebraic.configure(ksp.getPC(), options, scalars, tuning, _COARSE)
         return
     attach_constants(matrix, coarse, constants)
     options.default(_COARSE, pc_type="gamg", pc_gamg_coarse_eq_limit=500)
