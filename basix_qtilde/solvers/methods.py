@@ -62,7 +62,8 @@ def _tpfa_multigrid(parts: SolverParts) -> None:
     network, operator = TwoPointMatrix(system), system.operator
     if operator.r > 1 and network.fits_single_precision() and not options.chosen("mg_", "pc_"):
         groups, matrix = network.semicoarsened()
-        cycle = SubCellCycle(network, groups, Cycle(matrix, options, "cell_", algebraic.CELLS))
+        coarse = Cycle(matrix, options, "cell_", algebraic.CELLS[operator.domain.n])
+        cycle = SubCellCycle(network, groups, coarse)
         description = "Gauss–Seidel on the sub-grid, over algebraic multigrid on the cells"
         Shell(cycle, description).precondition(ksp.getPC())
         return

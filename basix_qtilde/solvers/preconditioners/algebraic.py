@@ -31,10 +31,10 @@ class Tuning(NamedTuple):
     gamg_threshold: float = 0.05
 
 
-# Each is the fastest of a sweep, on the hard problems of the benchmark. Two go by the dimension.
+# Each is the fastest of a sweep, on the hard problems of the benchmark. Some go by the dimension.
 TWO_POINT = {2: Tuning(0.5, 2), 3: Tuning(0.5, 1)}  # five or seven points, with any weights
 SKEWED = {2: Tuning(0.85, 2, 2, 0.15), 3: Tuning(0.85, 1, 2)}  # couplings of both signs
-CELLS = Tuning(0.5, 2)  # two-point, below a level that has coarsened already
+CELLS = {2: Tuning(0.5, 0), 3: Tuning(0.5, 2)}  # two-point, below a level that has coarsened
 VERTICES = Tuning(0.5, 2)  # the stiffness of Q₁
 AUXILIARY = Tuning(0.25, 2)  # the scalar Laplacians of the auxiliary spaces
 SYSTEMS = Tuning(0.4, 2)  # a user's block, which may be a nearly incompressible solid's
