@@ -73,7 +73,7 @@ def _flow(mesh, r, resistance, walls):
 def closed_box(mesh, r):
     M, B, Q = _flow(mesh, r, ufl.inv(forms.TENSOR[3]), lambda x: x[0] < np.inf)
     load = vector((ufl.SpatialCoordinate(mesh)[0] - 0.5) * ufl.TestFunction(Q) * gauss(r))
-    # The singular system converges sooner than one with a pressure fixed.
+    # The sources balance, so no pressure is fixed: the level does not change the work.
     ksp = krylov(SCHUR, nest([[M, -B.T], [B, None]]))
     return _work(ksp, np.zeros(M.shape[0]), load)
 
