@@ -18,7 +18,7 @@ from basix_qtilde.coefficients.samplers import Sampler
 from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.kernels import reference
-from basix_qtilde.kernels.metric import Metric, pull_back
+from basix_qtilde.kernels.metric import Metric
 
 
 def current_value(value: Expr) -> float:
@@ -114,13 +114,9 @@ class FormProduct(Product):
         samplers = [each.on(grid) for each in self.coefficients]
 
         def pullback(cells: np.ndarray) -> np.ndarray:
-            maps, values = (
-                grid.at(cells),
-                functools.reduce(np.add, (each(cells) for each in samplers)),
-            )
-            trial = maps.frames(self.proxy)
-            test = trial * (self.factor * maps.volume[..., None, None])
-            return pull_back(test, values, trial, definite=False)[0]
+            values = functools.reduce(np.add, (each(cells) for each in samplers))
+            values = values if self.factor == 1 else self.factor * values
+            return grid.pull_back(cells, self.proxy, values, use="as it is")[0]
 
         return pullback
 

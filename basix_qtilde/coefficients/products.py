@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from basix_qtilde.coefficients.field import Field
-from basix_qtilde.coefficients.values import widen
 from basix_qtilde.domain.maps import Proxy
 from basix_qtilde.domain.mesh import Domain, Grid
-from basix_qtilde.kernels.metric import Metric, pull_back
+from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.parallel.collective import together
 
 # From cells to matrices of shape (cells, points or 1, m, m), without the quadrature weights.
@@ -93,16 +92,17 @@ class InnerProduct(Product):
         factor = self.factor and self.factor.sampler([grid], one_sided=one_sided)
 
         def pullback(cells: np.ndarray) -> np.ndarray:
-            maps, values = grid.at(cells), sample(cells, 0)
-            trial = maps.frames(self.proxy)
-            if self.centred:
-                test = centre.at(cells).dual_frames(self.proxy)
-            else:
-                test = trial * maps.volume[..., None, None]
+            values = sample(cells, 0)
             if self.semidefinite:
-                values = widen(semidefinite(field, cells, values), trial.shape[2:])
-                return test.swapaxes(2, 3) @ values @ trial
-            matrices, bad = pull_back(test, values, trial, self.inverted)
+                values = semidefinite(field, cells, values)
+                return grid.pull_back(cells, self.proxy, values, use="as it is")[0]
+            matrices, bad = grid.pull_back(
+                cells,
+                self.proxy,
+                values,
+                use="inverted" if self.inverted else "checked",
+                centre=centre if self.centred else None,
+            )
             if bad >= 0:
                 cell, point = divmod(bad, matrices.shape[1])
                 fault = "not symmetric positive definite" if values.ndim == 4 else "not positive"

@@ -105,6 +105,13 @@ class Layout:
         indices.call("mark", self.dofs.packed.size, self.dofs.packed, held)
         return border, held[border] / np.maximum(self.halo.sum_on_border(held[border]), 1)
 
+    def untouched(self) -> np.ndarray:
+        """The local entries that no owned cell has. Collective."""
+        if self.halo.comm.size == 1:
+            return np.empty(0, int)
+        border, shares = self._border_shares
+        return border[shares == 0]
+
     @property
     def share(self) -> np.ndarray:
         """One over the number of ranks whose cells hold a DOF, or zero if ours do not.

@@ -1,10 +1,11 @@
 """The maps from the reference cell, and from a form's components to the field that shows it."""
 
+import functools
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from basix_qtilde.kernels.jacobians import cofactors_of
+from basix_qtilde.kernels.geometry import cofactors_of
 
 # How a form is shown as a field. An n-form is a "density", which follows the Piola map, or a
 # "pressure", which follows the identity map.
@@ -32,10 +33,14 @@ def proxy_of(n: int, k: int, choice: str | None = None) -> Proxy:
 class Maps:
     """The cells' maps at some points. Results lead with (cells, points, or 1 if affine)."""
 
-    def __init__(self, jacobians: np.ndarray) -> None:
+    def __init__(self, jacobians: np.ndarray, determinant: np.ndarray | None = None) -> None:
         self._jacobians = jacobians
-        self._cofactors, self.determinant, self.regular = cofactors_of(jacobians)
+        self.determinant = cofactors_of(jacobians)[1] if determinant is None else determinant
         self.volume = np.abs(self.determinant)
+
+    @functools.cached_property
+    def _cofactors(self) -> np.ndarray:
+        return cofactors_of(self._jacobians)[0]
 
     def frames(self, proxy: Proxy) -> np.ndarray:
         """The matrix that takes a form's reference components to its proxy."""

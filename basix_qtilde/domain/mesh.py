@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 from mpi4py import MPI
 
@@ -10,17 +10,17 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from basix_qtilde.domain.maps import Maps, Side
+from basix_qtilde.domain.maps import Maps, Proxy, Side
 from basix_qtilde.domain.numbering import Numbering, reference_entities
 from basix_qtilde.elements.recognition import require_flat
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import build, indices, reference
+from basix_qtilde.kernels import build, geometry, indices, reference
 from basix_qtilde.kernels.batches import Batches
-from basix_qtilde.kernels.jacobians import cofactors_of
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.parallel.lifetimes import free_dropped, lasting
 
-_CHUNK_POINTS = 2**15  # so that the arrays of one chunk stay in cache
+# So that the arrays of one chunk stay in cache. With a power of two they would share its sets.
+_CHUNK_POINTS = 20_000
 
 
 def _check(mesh: Mesh) -> None:
@@ -61,8 +61,9 @@ class Domain:
 
     def __init__(self, mesh: Mesh, numbering: Numbering | None = None) -> None:
         _check(mesh)
-        for source in "blocks.c", "metric.c", "batches.c", "sparse_rows.c":
-            build.load_ahead(source)
+        sources = [geometry.source(mesh.topology.dim), ("indices.c",), ("batches.c",)]
+        for source in *sources, ("sparse_rows.c",):
+            build.load_ahead(*source)
         self.mesh, self.comm, self.n = mesh, lasting(mesh.comm), mesh.topology.dim
         free_dropped(self.comm)
         self.count: int = mesh.topology.index_map(self.n).size_local
@@ -77,17 +78,19 @@ class Domain:
         self._x = mesh.geometry.x[:, : self.n].T.copy()
         # The z of a 2D mesh, which may have three coordinates.
         self.height = float(mesh.geometry.x[0, 2]) if self.n == 2 and self.count else 0.0
-        self._nodes = mesh.geometry.dofmaps[0]
-        self.affine = not anywhere(self.comm, not self._all_affine())
+        self._nodes = indices.narrow(mesh.geometry.dofmaps[0])
         self.orientation = np.ones(self.count, np.int8)
+        self.geometry = geometry.Geometry(self._x, self._nodes, self.orientation)
+        with together(self.comm):  # so that all ranks miss a compiler
+            for source in sources:
+                build.load(*source)
+        self.affine = not anywhere(self.comm, not self._all_affine())
         probes = Grid.tensor(self, line.lobatto(2 * self.element.degree)[0])
         with together(self.comm):
-            for source in "jacobians.c", "indices.c", "batches.c":  # so all ranks miss a compiler
-                build.load(source)
-            for cells in self.chunks(4 if self.affine else len(probes.points)):
-                maps = Maps(probes.jacobians(cells))
-                self.orientation[cells] = np.where(maps.determinant.sum(axis=1) < 0, -1, 1)
-                probes.checked(maps, cells)
+            for cells in self.chunks(len(probes.gradients)):
+                determinants, regular = self.geometry.differentiate(cells, probes.gradients)
+                self.orientation[cells] = np.where(determinants.sum(axis=1) < 0, -1, 1)
+                self.require_regular(cells, determinants, regular)
         self._orient_facets()
 
     def chunks(self, points: int, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
@@ -110,11 +113,19 @@ class Domain:
         """The geometry nodes of the cells; shape (n, cells, nodes)."""
         return self._x.take(self._nodes.take(cells, axis=0), axis=1)
 
-    def edges(self, cells: np.ndarray) -> np.ndarray:
-        """Those at each cell's origin, in which zeros stay exact; shape (n, edges, cells)."""
-        corners = self._nodes.take(cells, axis=0).T[[0, *(1 << np.arange(self.n))]]
-        x = self._x.take(corners, axis=1)
-        return x[:, 1:] - x[:, :1]
+    def require_regular(
+        self, cells: np.ndarray, determinants: np.ndarray, regular: np.ndarray
+    ) -> None:
+        """Raise an error about the first cell with a Jacobian that is singular or turned over."""
+        signed = determinants * self.orientation[cells, None]
+        regular = regular & (signed > 0)
+        if not regular.all():
+            row = int(np.argmin(regular.all(axis=1)))
+            fault = "folded" if signed[row].min() < -1e-12 * signed[row].max() else "degenerate"
+            raise ValueError(
+                f"The mesh has a {fault} cell, {self.describe(cells[row])}: its Jacobian "
+                f"determinant runs from {signed[row].min():.3g} to {signed[row].max():.3g}."
+            )
 
     def describe(self, cell: int) -> str:
         """A cell's index in the user's input, and its position."""
@@ -139,7 +150,7 @@ class Domain:
         centre, worst = Grid.tensor(self, np.array([0.5])), 0.0
         reach = np.abs(self._x).max(axis=1, initial=0)
         for cells in self.chunks(self.element.dim):
-            cofactors, determinant, _ = cofactors_of(centre.jacobians(cells))
+            cofactors, determinant, _ = geometry.cofactors_of(centre.jacobians(cells))
             worst = max(worst, np.tensordot(reach, np.abs(cofactors / determinant), 1).max())
         return float(np.finfo(float).eps * self.comm.allreduce(worst, MPI.MAX))
 
@@ -162,14 +173,10 @@ class Domain:
             )
 
     def _all_affine(self) -> bool:
-        corners = [1 << axis for axis in range(self.n)]
-        defect = np.eye(self.element.dim)
-        defect[corners] -= self.element.points.T
-        defect[0] -= 1 - self.element.points.sum(axis=1)
-        tolerance = 4e-15 * np.abs(self._x).max(axis=1, initial=0)[:, None, None]
+        tolerance = 4e-15 * np.abs(self._x).max(axis=1, initial=0)
         return all(
-            (np.abs(self.coordinates(cells) @ defect) <= tolerance).all()
-            for cells in self.chunks(self.element.dim)
+            self.geometry.is_affine(cells, self.element.points, tolerance)
+            for cells in self.chunks(1)
         )
 
     def _orient_facets(self) -> None:
@@ -193,48 +200,75 @@ class Domain:
 
 
 class Grid:
-    """Fixed reference points, of shape (points, n), in any of the cells."""
+    """Fixed reference points, of shape (points, n), in any of the cells.
+
+    Attributes:
+        gradients: Those of the geometry's basis, as `geometry.Geometry` takes them.
+    """
 
     def __init__(self, domain: Domain, points: np.ndarray) -> None:
-        self.domain, self.points = domain, np.ascontiguousarray(points)
-        table = domain.element.tabulate(1, self.points)[..., 0].transpose(0, 2, 1)
-        self._values, self._gradients = table[0].copy(), table[1:].copy()
+        self.domain, self.points, n = domain, np.ascontiguousarray(points), domain.n
+        table = domain.element.tabulate(1, self.points)[..., 0]
+        self._values, self.gradients = table[0].T.copy(), table[1:].transpose(1, 2, 0).copy()
+        if domain.affine:  # the edges at the origin, in which zeros stay exact
+            self.gradients = np.eye(2 ** (n - 1) + 1)[None, :, 1 << np.arange(n)].copy()
 
     @classmethod
     def tensor(cls, domain: Domain, points: np.ndarray) -> "Grid":
         return cls(domain, reference.grid([points] * domain.n))
 
-    def _offsets(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Relative to the first vertex, so that a far origin costs no digits."""
-        nodes = self.domain.coordinates(cells)
-        return nodes[:, :, :1], nodes - nodes[:, :, :1]
-
     def positions(self, cells: np.ndarray) -> np.ndarray:
         """Physical points, as DOLFINx passes them to a callable; shape (3, cells, points)."""
-        origins, offsets = self._offsets(cells)
+        nodes = self.domain.coordinates(cells)
+        origins = nodes[:, :, :1]  # so that a far one costs no digits
         x = np.full((3, len(cells), len(self.points)), self.domain.height)
-        np.matmul(offsets, self._values, out=x[: self.domain.n])
+        np.matmul(nodes - origins, self._values, out=x[: self.domain.n])
         x[: self.domain.n] += origins
         return x
 
+    def _differentiate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        jacobians = np.empty((self.domain.n, self.domain.n, len(cells), len(self.gradients)))
+        return jacobians, *self.domain.geometry.differentiate(cells, self.gradients, jacobians)
+
     def jacobians(self, cells: np.ndarray) -> np.ndarray:
         """Shape (n, n, cells, points, or 1 if affine)."""
-        if self.domain.affine:
-            return self.domain.edges(cells)[..., None]
-        return self._offsets(cells)[1][:, None] @ self._gradients
+        return self._differentiate(cells)[0]
 
     def at(self, cells: np.ndarray) -> Maps:
         """The maps of these cells, which must be regular at the points."""
-        return self.checked(Maps(self.jacobians(cells)), cells)
+        jacobians, determinants, regular = self._differentiate(cells)
+        self.domain.require_regular(cells, determinants, regular)
+        return Maps(jacobians, determinants)
 
-    def checked(self, maps: Maps, cells: np.ndarray) -> Maps:
-        signed = maps.determinant * self.domain.orientation[cells, None]
-        regular = maps.regular & (signed > 0)
-        if not regular.all():
-            row = int(np.argmin(regular.all(axis=1)))
-            fault = "folded" if signed[row].min() < -1e-12 * signed[row].max() else "degenerate"
-            raise ValueError(
-                f"The mesh has a {fault} cell, {self.domain.describe(cells[row])}: its Jacobian "
-                f"determinant runs from {signed[row].min():.3g} to {signed[row].max():.3g}."
-            )
-        return maps
+    def pull_back(
+        self,
+        cells: np.ndarray,
+        proxy: Proxy,
+        coefficient: np.ndarray,
+        *,
+        use: geometry.Use,
+        centre: "Grid | None" = None,
+    ) -> tuple[np.ndarray, int]:
+        """`Maps.dual_frames` transposed, times a coefficient, times `Maps.frames`.
+
+        The arguments and results are those of `geometry.Geometry.pull_back`, but a bad map raises.
+        """
+        central = centre.gradients if centre else None
+        matrices, bad = self.domain.geometry.pull_back(
+            cells, self.gradients, proxy, coefficient, use=use, centre=central
+        )
+        if bad == geometry.BAD_MAP:
+            self.at(cells)
+            (centre or self)._reject(cells)
+        return matrices, bad
+
+    def _reject(self, cells: np.ndarray) -> NoReturn:
+        self.at(cells)  # which names the cell, unless it rounds the other way
+        raise ValueError("The mesh has a degenerate cell.")
+
+    def pull_back_load(self, cells: np.ndarray, proxy: Proxy, values: np.ndarray) -> np.ndarray:
+        """`Maps.dual_frames` transposed, times vectors of shape (cells, points or 1, m)."""
+        loads, bad = self.domain.geometry.pull_back_load(cells, self.gradients, proxy, values)
+        if bad == geometry.BAD_MAP:
+            self._reject(cells)
+        return loads

@@ -73,7 +73,7 @@ class Numbering:
         self._comm, self._topology, self._n = mesh.comm, mesh.topology, mesh.topology.dim
         self._count = self._topology.index_map(self._n).size_local
         self._trimmed: dict[tuple[int, int], Layout] = {}
-        self.has_chains = True
+        self._has_chains = True
 
     def entities(self, d: int) -> np.ndarray:
         """The entities of dimension d of each owned cell; shape (cells, entities)."""
@@ -90,7 +90,7 @@ class Numbering:
     @functools.cached_property
     def batches(self) -> Batches:
         """Not collective, once the facets exist."""
-        if not self.has_chains:
+        if not self._has_chains:
             return Batches.plain(self._count)
         facets = self.entities(self._n - 1)  # Basix lists the low sides backwards, then the high
         return Batches.along_chains(facets[:, self._n - 1 :: -1], facets[:, self._n :])
@@ -98,7 +98,7 @@ class Numbering:
     def forgo_chains(self) -> None:
         """Take the cells in their own order, which suits a set-up best, unless it is too late."""
         if not anywhere(self._comm, "batches" in vars(self)):
-            self.has_chains = False
+            self._has_chains = False
 
     def _cell_dofs(
         self,

@@ -4,6 +4,7 @@ import ctypes
 import fcntl
 import functools
 import hashlib
+import math
 import os
 import platform
 import re
@@ -72,6 +73,12 @@ class Bound:
             if value is not last[index]:
                 last[index], converted[start + index] = value, _to_c(value)
         self._function(*converted)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector register of them spans two."""
+    values = np.zeros((size := math.prod(shape)) + 8)
+    return values[-values.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
 def _to_c(value: Argument) -> object:

@@ -1,4 +1,4 @@
-"""Coefficients pulled back to the reference cell, and their storage for the cell loops."""
+"""Coefficients on the reference cell, as the cell loops store them."""
 
 import copy
 
@@ -9,32 +9,6 @@ from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.build import LANES
 
 _DIAGONAL, _CONSTANT, _POINTWISE = range(3)
-
-
-def pull_back(
-    test: np.ndarray,
-    coefficient: np.ndarray,
-    trial: np.ndarray,
-    invert: bool = False,
-    definite: bool = True,
-) -> tuple[np.ndarray, int]:
-    """testᵀ C trial, where C is the coefficient or its inverse.
-
-    All three have leading shape (cells, points or 1). The frames end in (m, m), and the coefficient
-    in (), (m,) or (m, m). If it need not be ``definite``, it is any (m, m), and is not inverted.
-
-    Returns:
-        The product, and the flat index of the first point where the coefficient is not symmetric
-        positive definite, or -1.
-    """
-    test, coefficient, trial = (np.ascontiguousarray(a, float) for a in (test, coefficient, trial))
-    cells, m = len(trial), trial.shape[-1]
-    points = max(a.shape[1] for a in (test, coefficient, trial))
-    out = np.empty((cells, points, m, m))
-    operands = [item for a in (test, trial, coefficient) for item in (a, a.shape[1])]
-    size = int(np.prod(coefficient.shape[2:]))
-    call = build.load("metric.c").call
-    return out, call("pull_back", m, cells, points, *operands, size, invert if definite else 2, out)
 
 
 def is_diagonal(metric: np.ndarray) -> bool:
@@ -62,7 +36,7 @@ class Metric:
 
     def __init__(self, batches: Batches, points: int, m: int) -> None:
         self.batches, self._triangle, self._m = batches, np.tril_indices(m), m
-        self.values = np.zeros((batches.count, points, len(self._triangle[0]), LANES))
+        self.values = build.aligned(batches.count, points, len(self._triangle[0]), LANES)
         self.kind = _DIAGONAL if points == 1 else _POINTWISE
 
     def __setitem__(self, cells: np.ndarray, matrices: np.ndarray) -> None:

@@ -1,81 +1,301 @@
-/* D M⁻¹ Dᵀ for one pressure a cell, summed vertex by vertex in one pass over M⁻¹.
+/* The lowest-order flux in N dimensions, eliminated vertex by vertex with no stored mass.
 
-   Each row of M⁻¹ is a flux, which leaves the cell sides[row][0] and enters sides[row][1]. The
-   outside is cell -1. */
+   The cells' corners at vertex v are corners[starts[v]:starts[v + 1]], each as CORNERS times its
+   cell plus its place there. The cells from `own` on are other ranks', and have `far_dofs`.
+   A cell's mass is masses[rows[cell]][corner, or one for all][N][N]. `slots` is FREE or FIXED for
+   each DOF, but while it is in a block. Each lane of a block is one vertex. */
 
-/* A cell's DOF leaves it if its own sign, its facet's and the cell's multiply to plus. */
-i64 find_sides(i64 cells, i64 width, const int32_t *dofs, const uint8_t *inward,
-               const int8_t *orientation, int32_t *sides) {
-  for (i64 cell = 0; cell < cells; cell++)
-    for (int i = 0; i < width; i++) sides[*dofs++ ^ inward[i] ^ (orientation[cell] < 0)] = cell;
+enum { CORNERS = 1 << N, WIDTH = N * CORNERS, FREE = -1, FIXED = -2, WEIGHTS = 2 - SYMMETRIC };
+
+typedef struct {
+  i64 own;
+  const int32_t *dofs, *far_dofs, *starts, *corners;
+} Mesh;
+#define MESH i64 own, const int32_t *dofs, const int32_t *far_dofs, const int32_t *starts, const int32_t *corners
+#define THE_MESH ((Mesh){own, dofs, far_dofs, starts, corners})
+
+typedef struct {
+  i64 valence, points; /* the most corners at a vertex, and the masses in a cell */
+  const double *masses;
+  const int32_t *rows;
+  int16_t *slots;
+} Mass;
+#define MASS i64 valence, i64 points, const double *masses, const int32_t *rows, int16_t *slots
+#define THE_MASS ((Mass){valence, points, masses, rows, slots})
+
+#define A(i, j) a[entry(SYMMETRIC, i, j)]
+#define EACH_CORNER(c, vertex) for (int32_t c = mesh.starts[vertex]; c < mesh.starts[(vertex) + 1]; c++)
+
+/* A corner's DOFs lie CORNERS apart from here on. */
+INLINE const int32_t *dofs_at(Mesh mesh, uint32_t corner) {
+  i64 cell = corner / CORNERS;
+  return (cell < mesh.own ? mesh.dofs + cell * WIDTH : mesh.far_dofs + (cell - mesh.own) * WIDTH) + corner % CORNERS;
+}
+
+/* Order the vertices below `count` by the last own cell that they are in, and list their corners.
+   vertices[cell][:] is in the order `places`. `counts` starts at zero, and `latest` at -1. */
+i64 list_corners(i64 own, i64 cells, const int32_t *vertices, const int32_t *places, i64 count,
+                 int32_t *counts, int32_t *latest, int32_t *starts, int32_t *corners) {
+#define EACH_OWNED for (i64 c = 0, v; c < cells * CORNERS; c++) if ((v = (uint32_t)vertices[c]) < count)
+  EACH_OWNED {
+    counts[v]++;
+    if (c < own * CORNERS) latest[v] = c;
+  }
+  int32_t listed = 0, *next = counts;
+#define LIST(v) starts[listed + 1] = starts[listed] + counts[v], next[v] = starts[listed++]
+  for (i64 v = 0; v < count; v++)
+    if (latest[v] < 0 && counts[v]) LIST(v);
+  EACH_OWNED if (latest[v] == c) LIST(v);
+  EACH_OWNED corners[next[v]++] = c - c % CORNERS + places[c % CORNERS];
+  return listed;
+}
+
+/* The last own cell at each vertex, or -1. Returns the most by which that follows the first. */
+i64 find_last_cells(MESH, i64 count, int32_t *last) {
+  Mesh mesh = THE_MESH;
+  i64 span = 0;
+  for (i64 v = 0; v < count; v++) {
+    last[v] = -1;
+    EACH_CORNER(c, v) if (corners[c] / CORNERS < own) last[v] = corners[c] / CORNERS;
+    if (last[v] - corners[starts[v]] / CORNERS > span) span = last[v] - corners[starts[v]] / CORNERS;
+  }
+  return span;
+}
+
+/* List the vertices that have a DOF in the mask, and mark their cells. Returns their count. */
+i64 select_vertices(MESH, i64 count, const uint8_t *mask, int32_t *chosen, uint8_t *cells) {
+  Mesh mesh = THE_MESH;
+  i64 found = 0;
+  for (i64 v = 0; v < count; v++) {
+    int any = 0;
+    for (int32_t c = starts[v]; c < starts[v + 1] && !any; c++)
+      UNROLL for (int i = 0; i < N; i++) any |= mask[dofs_at(mesh, corners[c])[i * CORNERS] >> 1];
+    if (!any) continue;
+    chosen[found++] = v;
+    EACH_CORNER(c, v) cells[corners[c] / CORNERS] = 1;
+  }
+  return found;
+}
+
+/* One vertex in a block: its free DOFs, and the signed slot of each of its corners' DOFs. */
+typedef struct {
+  const int32_t *corners;
+  int count, size;
+  int32_t *dofs, *slots;
+} Lane;
+
+typedef struct {
+  int lanes, size, most, coupled; /* the largest size and count of a lane; whether M is not diagonal */
+  Lane lane[LANES];
+} Block;
+
+static void find_slots(Mesh mesh, int16_t *slots, i64 vertex, Lane *lane) {
+  int size = 0;
+  lane->corners = mesh.corners + mesh.starts[vertex], lane->count = mesh.starts[vertex + 1] - mesh.starts[vertex];
+  for (int c = 0; c < lane->count; c++) {
+    const int32_t *dofs = dofs_at(mesh, lane->corners[c]);
+    UNROLL for (int i = 0; i < N; i++) {
+      int32_t dof = dofs[i * CORNERS];
+      int slot = slots[dof >> 1];
+      if (slot == FREE) lane->dofs[slots[dof >> 1] = slot = size++] = dof >> 1;
+      lane->slots[c * N + i] = 2 * slot + (dof & 1);
+    }
+  }
+  for (int i = 0; i < size; i++) slots[lane->dofs[i]] = FREE;
+  lane->size = size;
+}
+
+INLINE double signed_by(int32_t dof, double value) { return (1 - 2 * (dof & 1)) * value; }
+
+INLINE const double *mass_at(Mass mass, uint32_t corner) {
+  return mass.masses + N * N * (mass.rows[corner / CORNERS] * mass.points + (corner & (mass.points - 1)));
+}
+
+/* The cells at a vertex are far apart in memory. */
+INLINE void fetch_vertex(Mesh mesh, Mass mass, i64 vertex) {
+  EACH_CORNER(c, vertex) {
+    const double *g = mass_at(mass, mesh.corners[c]);
+    const int32_t *dofs = dofs_at(mesh, mesh.corners[c]);
+    __builtin_prefetch(g), __builtin_prefetch(g + N * N - 1);
+    __builtin_prefetch(dofs), __builtin_prefetch(dofs + (N - 1) * CORNERS);
+  }
+}
+
+/* Whether an entry beside these two on the diagonal is only the rounding of a Jacobian */
+INLINE int is_rounding(double entry, double first, double second) {
+  return entry <= 1e-13 * (first + second) && (entry == 0 || entry <= 1e-13 * sqrt(first) * sqrt(second));
+}
+
+/* M at the next vertices, with zeros in `extra` more rows and columns; or with no extra, in one more
+   than the most cells. */
+static Block assemble(Mesh mesh, Mass mass, i64 count, const int32_t *vertices, int extra,
+                      int32_t *scratch, vec *a) {
+  Block block = {count < LANES ? count : LANES};
+  for (int l = 0; l < block.lanes; l++) {
+    Lane *lane = block.lane + l;
+    lane->dofs = scratch + 2 * l * N * mass.valence, lane->slots = lane->dofs + N * mass.valence;
+    find_slots(mesh, mass.slots, vertices[l], lane);
+    if (lane->size > block.size) block.size = lane->size;
+    if (lane->count > block.most) block.most = lane->count;
+  }
+  int total = block.size + (extra ? extra : block.most + 1);
+  memset(a, 0, sizeof(vec) * (SYMMETRIC ? total * (total + 1) / 2 : total * total));
+  for (int l = 0; l < LANES; l++) {
+    Lane lane = block.lane[l];
+    if (l + LANES < count) fetch_vertex(mesh, mass, vertices[l + LANES]);
+    for (int i = lane.size; i < block.size; i++) A(i, i)[l] = 1;
+    for (int c = 0; c < lane.count; c++) {
+      const int32_t *s = lane.slots + c * N;
+      const double *g = mass_at(mass, lane.corners[c]);
+      UNROLL for (int i = 0; i < N; i++) {
+        if (s[i] < 0) continue;
+        A(s[i] >> 1, s[i] >> 1)[l] += g[i * N + i] / CORNERS;
+        UNROLL for (int j = 0; j < (SYMMETRIC ? i : N); j++) {
+          double value = g[i * N + j];
+          if (j == i || s[j] < 0 || is_rounding(fabs(value), fabs(g[i * N + i]), fabs(g[j * N + j]))) continue;
+          A(s[i] >> 1, s[j] >> 1)[l] += signed_by(s[i] ^ s[j], value / CORNERS);
+          block.coupled = 1;
+        }
+      }
+    }
+  }
+  return block;
+}
+
+/* Gaussian elimination of M from a matrix of `total` rows. The pivots are left inverted. */
+static void eliminate(Block *block, int total, vec *restrict a) {
+  for (int p = 0; p < block->size; p++) {
+    int first = block->coupled ? p + 1 : block->size;
+    vec pivot = A(p, p) = 1 / A(p, p), row[total];
+    for (int j = first; j < total; j++) row[j] = A(p, j) * pivot;
+    for (int i = first; i < total; i++) {
+      vec factor = A(i, p), *lower = &A(i, 0);
+      for (int j = first; j <= i; j++) lower[j] -= factor * row[j];
+      for (int j = i + 1; !SYMMETRIC && j < total; j++) A(i, j) -= factor * row[j];
+    }
+  }
+}
+
+/* x[vector][:length] = M⁻¹ x at these vertices. `a` has room for a block. */
+i64 solve(MESH, MASS, vec *a, i64 count, const int32_t *vertices, i64 vectors, i64 length, double *x) {
+  int32_t scratch[2 * LANES * N * valence];
+  for (; count > 0; count -= LANES, vertices += LANES) {
+    Block block = assemble(THE_MESH, THE_MASS, count, vertices, vectors, scratch, a);
+    int size = block.size;
+#define EACH_DOF for (int l = 0; l < block.lanes; l++) for (int i = 0; i < block.lane[l].size; i++)
+    for (int v = 0; v < vectors; v++) EACH_DOF A(i, size + v)[l] = x[v * length + block.lane[l].dofs[i]];
+    eliminate(&block, size + vectors, a);
+    for (int v = 0; v < vectors; v++) {
+      for (int p = size - 1; p >= 0; p--) {
+        vec solved = A(p, size + v) *= A(p, p);
+        for (int i = 0; block.coupled && i < p; i++) A(i, size + v) -= A(i, p) * solved;
+      }
+      EACH_DOF x[v * length + block.lane[l].dofs[i]] = A(i, size + v)[l];
+    }
+  }
   return 0;
 }
 
-/* The cells' rows, each with `room` for entries, of which it has used counts[cell]. */
+/* A term w (x_i - x_j) of row i, for j > i. The last weight is that of the opposite term, in row j. */
 typedef struct {
-  i64 room;
-  int32_t *counts, *columns;
-  double *values;
-  int32_t *place; /* -1 for each cell, but while it is in use */
-} Rows;
+  double weights[WEIGHTS];
+  i64 column;
+} Coupling;
 
-/* Add the block that starts at this row. Returns whether there was room. */
-static int add_vertex(Rows out, int symmetric, int size, i64 stride, const double *a, const int32_t *sides) {
-  int32_t cells[2 * size], ends[size][2], count = 0;
-  for (int i = 0; i < 2 * size; i++) {
-    int32_t cell = sides[i / 2 * 2 * stride + i % 2];
-    if (cell >= 0 && out.place[cell] < 0) cells[out.place[cell] = count++] = cell;
-    ends[i / 2][i % 2] = cell < 0 ? 2 * size : out.place[cell];
+/* Append the couplings of D M⁻¹ Dᵀ at these vertices to terms[rows[cell]][:room], of which there are
+   used[rows[cell]]. The outside is one more cell, with the pressure zero, and its couplings go to
+   `ground`. A corner's DOF i lies on the cell's facet facets[i][corner], where it adds to
+   conductance[cell][facet] as if M were diagonal. Returns whether M was found not to be. */
+i64 add_couplings(MESH, MASS, vec *a, i64 count, const int32_t *vertices, const double *divergence,
+                  const int32_t *facets, const int8_t *orientation, i64 room, int32_t *used,
+                  Coupling *terms, double *ground, double *conductance) {
+  int32_t scratch[2 * LANES * N * valence], coupled = 0;
+  for (; count > 0; count -= LANES, vertices += LANES) {
+    Block block = assemble(THE_MESH, THE_MASS, count, vertices, 0, scratch, a);
+    int outside = block.size, first = outside + 1;
+    vec inverse[block.size + 1];
+    for (int i = 0; i < block.size; i++) inverse[i] = 1 / A(i, i);
+    for (int l = 0; l < block.lanes; l++)
+      for (int c = 0; c < block.lane[l].count; c++) {
+        uint32_t cell = (uint32_t)block.lane[l].corners[c] / CORNERS, corner = block.lane[l].corners[c] % CORNERS;
+        const Coupling *term = terms + rows[cell] * room + used[rows[cell]];
+        __builtin_prefetch(term), __builtin_prefetch(term + (block.lane[l].count - c) / 2 + 1);
+        UNROLL for (int i = 0; i < N; i++) {
+          int32_t s = block.lane[l].slots[c * N + i];
+          if (s < 0) continue;
+          double flow = signed_by(s, orientation[cell] * divergence[i * CORNERS + corner]);
+          conductance[(i64)cell * 2 * N + facets[i * CORNERS + corner]] += flow * flow * inverse[s >> 1][l];
+          A(first + c, s >> 1)[l] = A(s >> 1, first + c)[l] = flow;
+          A(s >> 1, outside)[l] = A(outside, s >> 1)[l] -= flow;
+        }
+      }
+    eliminate(&block, first + block.most, a);
+    coupled |= block.coupled;
+    for (int l = 0; l < block.lanes; l++)
+      for (int c = 0; c < block.lane[l].count; c++) { /* whose cells ascend */
+        int32_t cell = (uint32_t)block.lane[l].corners[c] / CORNERS, row = rows[cell];
+        Coupling *term = terms + row * room + used[row];
+        ground[cell] += A(first + c, outside)[l];
+        for (int d = c + 1; d < block.lane[l].count; d++) {
+          term->weights[0] = A(first + c, first + d)[l], term->weights[WEIGHTS - 1] = A(first + d, first + c)[l];
+          term->column = (uint32_t)block.lane[l].corners[d] / CORNERS;
+          term += (term->weights[0] != 0 || term->weights[WEIGHTS - 1] != 0) && term->column != cell;
+        }
+        used[row] = term - (terms + row * room);
+      }
   }
-  double fluxes[size][2 * size + 1], sums[2 * size + 1][count + 1];
-  memset(fluxes, 0, sizeof fluxes);
-  memset(sums, 0, sizeof sums);
-  for (int j = 0; j < size; j++)
-    for (int i = 0; i < size; i++) {
-      double value = a[LANES * entry(symmetric, i, j)];
-      fluxes[i][ends[j][0]] += value, fluxes[i][ends[j][1]] -= value;
-    }
-  for (int i = 0; i < size; i++)
-    for (int c = 0; c < count; c++) sums[ends[i][0]][c] += fluxes[i][c], sums[ends[i][1]][c] -= fluxes[i][c];
-  for (int b = 0; b < count; b++) {
-    int32_t *used = out.counts + cells[b], *columns = out.columns + cells[b] * out.room;
-    double *values = out.values + cells[b] * out.room;
-    int at[count + 1];
-    for (int c = 0; c < count; c++) at[c + 1] = -1;
-    for (int e = 0; e < *used; e++) at[out.place[columns[e]] + 1] = e;
-    for (int c = 0; c < count; c++) {
-      if (at[c + 1] < 0 && *used == out.room) return 0;
-      if (at[c + 1] < 0) columns[at[c + 1] = (*used)++] = cells[c];
-      values[at[c + 1]] += sums[b][c];
-    }
-  }
-  for (int c = 0; c < count; c++) out.place[cells[c]] = -1;
-  return 1;
+  return coupled;
 }
 
-/* Add the blocks of M⁻¹, which is stored as in blocks.c. Returns whether there was room. */
-i64 add_vertices(i64 symmetric, const Line *lines, i64 rows, const double *inverse, const int32_t *sides,
-                 i64 room, int32_t *counts, int32_t *columns, double *values, int32_t *place) {
-  Rows out = {room, counts, columns, values, place};
-  for (i64 row = 0; row < rows; row++) {
-    Line line = lines[row / LANES];
-    if (line.slot == 0 &&
-        !add_vertex(out, symmetric, line.size, line.stride, inverse + block_start(lines, row), sides + 2 * row))
-      return 0;
+/* Sum the terms of the cells from `first` to `last` into compressed rows, and empty their lists.
+   `place` starts at -1 for each cell. */
+i64 close_rows(i64 first, i64 last, const int32_t *rows, i64 room, int32_t *used, const Coupling *terms,
+               i64 *place, i64 *ends, int32_t *columns, double *weights) {
+  for (i64 cell = first; cell < last; cell++) {
+    i64 end = ends[cell];
+    const Coupling *term = terms + rows[cell] * room;
+    for (int i = 0; cell + 2 < last && i < used[rows[cell + 2]]; i += 4) __builtin_prefetch(terms + rows[cell + 2] * room + i);
+    for (const Coupling *stop = term + used[rows[cell]]; term < stop; term++) {
+      i64 *at = place + term->column, is_new = *at < ends[cell];
+      if (is_new) columns[*at = end++] = term->column;
+      UNROLL for (int w = 0; w < WEIGHTS; w++)
+        weights[*at * WEIGHTS + w] = term->weights[w] + (is_new ? 0 : weights[*at * WEIGHTS + w]);
+    }
+    ends[cell + 1] = end, used[rows[cell]] = 0;
   }
-  return 1;
+  return 0;
 }
 
-/* Move the rows together, so that they have these `ends`, and sort each by column. */
-i64 compress(i64 cells, i64 room, const i64 *ends, int32_t *columns, double *values) {
-  for (i64 cell = 0; cell < cells; cell++)
-    for (i64 e = ends[cell], from = cell * room; e < ends[cell + 1]; e++, from++) {
-      int32_t column = columns[from];
-      double value = values[from];
-      i64 at = e;
-      for (; at > ends[cell] && columns[at - 1] > column; at--)
-        columns[at] = columns[at - 1], values[at] = values[at - 1];
-      columns[at] = column, values[at] = value;
+#define STENCIL i64 cells, const i64 *ends, const int32_t *columns, const double *weights, const double *ground
+
+/* y += S x. Only differences are weighed, so a constant stays exact however strong a coupling is. */
+i64 apply(STENCIL, const double *restrict x, double *restrict y) {
+  for (i64 i = 0; i < cells; i++) {
+    double sum = ground[i] * x[i];
+    for (i64 e = ends[i]; e < ends[i + 1]; e++) {
+      double difference = x[i] - x[columns[e]];
+      sum += weights[e * WEIGHTS] * difference;
+      y[columns[e]] -= weights[e * WEIGHTS + WEIGHTS - 1] * difference;
+    }
+    y[i] += sum;
+  }
+  return 0;
+}
+
+/* S in compressed rows with ascending columns. `out_ends` starts at zero. */
+i64 expand(STENCIL, i64 *next, i64 *out_ends, int32_t *out_columns, double *out_values) {
+  for (i64 e = 0; e < ends[cells]; e++) out_ends[columns[e] + 1]++;
+  for (i64 i = 0; i < cells; i++) next[i] = out_ends[i], out_ends[i + 1] += out_ends[i] + ends[i + 1] - ends[i] + 1;
+  for (i64 i = 0; i < cells; i++) { /* For now, an entry below the diagonal holds its coupling's number. */
+    out_columns[next[i]] = i, out_values[next[i]++] = ground[i];
+    for (i64 e = ends[i]; e < ends[i + 1]; e++) out_columns[next[columns[e]]] = i, out_values[next[columns[e]]++] = e;
+  }
+  for (i64 j = 0; j < cells; j++)
+    for (i64 at = out_ends[j], diagonal = next[j] - 1; at < diagonal; at++) {
+      i64 i = out_columns[at];
+      const double *w = weights + (i64)out_values[at] * WEIGHTS;
+      out_columns[next[i]] = j, out_values[next[i]++] = -w[0], out_values[at] = -w[WEIGHTS - 1];
+      out_values[out_ends[i + 1] - (ends[i + 1] - ends[i]) - 1] += w[0], out_values[diagonal] += w[WEIGHTS - 1];
     }
   return 0;
 }

@@ -1,51 +1,185 @@
-"""The loops of stencil.c."""
+"""The loops of stencil.c: the multipoint flux approximation (MPFA), vertex by vertex."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from basix_qtilde.kernels import build
-from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
+from basix_qtilde.kernels import build, reference
+from basix_qtilde.kernels.build import LANES
 from basix_qtilde.kernels.indices import narrow
 from basix_qtilde.kernels.signed_indices import SignedIndices
 
+_FREE, _FIXED = -1, -2  # as in stencil.c
+_STAGE = 2048  # cells whose masses are computed at once
 
-def find_sides(
-    dofs: SignedIndices, inward: np.ndarray, orientation: np.ndarray, rows: int
-) -> np.ndarray:
-    """The cell that each flux leaves, and the one that it enters, or -1; shape (rows, 2)."""
-    sides = np.full((rows, 2), -1, np.int32)
-    cells: tuple = *dofs.shape, narrow(dofs.packed), inward, orientation
-    build.load("stencil.c").call("find_sides", *cells, sides)
-    return sides
+# From ascending cells to their masses, without the weights; shape (cells, corners or 1, n, n).
+Masses = Callable[[np.ndarray], np.ndarray]
 
 
-def summed_stencil(
-    pattern: BlockPattern | DiagonalPattern,
-    inverse: np.ndarray,
-    sides: np.ndarray,
-    diagonal: np.ndarray,
-    room: int,
-) -> sp.csr_array:
-    """D M⁻¹ Dᵀ plus a diagonal, where Dᵀ takes the difference between those sides.
+def _source(n: int, symmetric: bool) -> tuple[str, str]:
+    return "stencil.c", f"#define N {n}\n#define SYMMETRIC {symmetric:d}"
+
+
+def prepare(n: int, symmetric: bool) -> None:
+    """Start to compile the kernels."""
+    build.load_ahead(*_source(n, symmetric))
+
+
+def corner_order(n: int) -> np.ndarray:
+    """From Basix's vertices, with the first axis fastest, to the corners, and back."""
+    return narrow(np.arange(2**n).reshape([2] * n).T.ravel())
+
+
+class Stencil(NamedTuple):
+    """The matrix with (S x)_i = ground_i x_i + Σ_j w_ij (x_i - x_j).
+
+    Attributes:
+        ends, columns: The j > i of each row, as in a compressed sparse matrix.
+        weights: w_ij, and then w_ji unless they are equal; shape (couplings, 1 or 2).
+    """
+
+    library: build.Library
+    ends: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    ground: np.ndarray
+
+    def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y += S x."""
+        self.library.call("apply", len(self.ground), *self[1:], x, y)
+
+    def matrix(self, diagonal: np.ndarray) -> sp.csr_array:
+        """S plus a diagonal. Its pattern is symmetric."""
+        count, size = len(self.ground), len(self.ground) + 2 * len(self.columns)
+        ends, entries = np.zeros(count + 1, np.int64), (np.empty(size, np.int32), np.empty(size))
+        terms = *self[1:-1], self.ground + diagonal
+        self.library.call("expand", count, *terms, np.empty(count, np.int64), ends, *entries)
+        matrix = sp.csr_array(
+            (*entries[::-1], narrow(ends) if size < 2**31 else ends), (count, count)
+        )
+        matrix.has_canonical_format = True
+        return matrix
+
+
+class Vertices:
+    """The cells' corners at each vertex, in the order in which the cells complete the vertices.
 
     Args:
-        room: A guess at the most entries in a row.
+        vertices: Those of this rank's cells and then of some others, in Basix's order.
+        count: Only the vertices from zero up to this number are taken.
+        dofs, far_dofs: The fluxes of the two kinds of cells; shape (cells, n 2ⁿ).
     """
-    call, count = build.load("stencil.c").call, len(diagonal)
-    blocks = *pattern.row_tables(), pattern.size, inverse, sides
-    while True:
-        counts, places = np.ones(count, np.int32), np.full(count, -1, np.int32)
-        columns, values = np.empty(count * room, np.int32), np.zeros(count * room)
-        columns[::room], values[::room] = np.arange(count), diagonal
-        if call("add_vertices", *blocks, room, counts, columns, values, places):
-            break
-        room += room // 2
-    ends = np.append(0, np.cumsum(counts, dtype=np.int64))
-    call("compress", count, room, ends, columns, values)
-    for array in columns, values:
-        array.resize(ends[-1], refcheck=False)
-    matrix = sp.csr_array(
-        (values, columns, narrow(ends) if ends[-1] < 2**31 else ends), (count,) * 2
-    )
-    matrix.has_canonical_format = True
-    return matrix
+
+    def __init__(
+        self,
+        vertices: np.ndarray,
+        count: int,
+        dofs: SignedIndices,
+        far_dofs: SignedIndices,
+        *,
+        symmetric: bool,
+    ) -> None:
+        self.n = n = vertices.shape[1].bit_length() - 1
+        self.library, self.symmetric = build.load(*_source(n, symmetric)), symmetric
+        self.own, self.cells = dofs.shape[0], len(vertices)
+        places = corner_order(n)
+        starts, corners = np.zeros(count + 1, np.int32), np.empty(vertices.size, np.int32)
+        scratch = np.zeros(count, np.int32), np.full(count, -1, np.int32)
+        given = self.own, self.cells, narrow(vertices), places, count
+        count = self.library.call("list_corners", *given, *scratch, starts, corners)
+        self.arguments = self.own, narrow(dofs.packed), narrow(far_dofs.packed), starts, corners
+        self.last_cells = np.empty(count, np.int32)
+        self.span = self.library.call("find_last_cells", *self.arguments, count, self.last_cells)
+        valences = np.diff(starts[: count + 1]).astype(np.int64)
+        self.valence = int(valences.max(initial=1))
+        self.pairs = int(valences @ (valences - 1)) // 2
+
+    def around(self, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The vertices of the DOFs in a mask, and this rank's cells at those."""
+        chosen, cells = np.empty_like(self.last_cells), np.zeros(self.cells, bool)
+        count = self.library.call(
+            "select_vertices", *self.arguments, len(chosen), dofs, chosen, cells
+        )
+        return chosen[:count], np.flatnonzero(cells[: self.own])
+
+
+class VertexMass:
+    """The lumped mass M on the free DOFs, whose blocks are summed and factored anew at each use.
+
+    The cells' masses pass through a ring, which holds those of the vertices that are incomplete.
+
+    Args:
+        masses: Gives those of this rank's cells, which have the shape of ``far_masses``.
+        far_masses: Those of the other cells.
+        fixed: A mask of the DOFs that are left out.
+    """
+
+    def __init__(
+        self, vertices: Vertices, masses: Masses, far_masses: np.ndarray, fixed: np.ndarray
+    ) -> None:
+        self._vertices, self._masses, self._far_masses = vertices, masses, far_masses
+        self._slots = np.where(fixed, np.int16(_FIXED), np.int16(_FREE))
+        self._ring = min((vertices.span // _STAGE + 2) * _STAGE, vertices.own)
+
+    def _rows(self, cells: np.ndarray) -> np.ndarray:
+        """Where these cells, and all the other ranks', lie in the ring."""
+        own, count = self._vertices.own, self._vertices.cells
+        rows = np.empty(count, np.int32)
+        rows[cells] = np.arange(len(cells), dtype=np.int32) % max(self._ring, 1)
+        rows[own:] = self._ring + np.arange(count - own)
+        return rows
+
+    def _stages(
+        self, chosen: np.ndarray, cells: np.ndarray, rows: np.ndarray, extra: int
+    ) -> Iterator[tuple[int, tuple]]:
+        """How many cells are done, and a kernel's first arguments for the vertices after them."""
+        vertices, far = self._vertices, self._far_masses
+        ring = np.empty((self._ring + len(far), *far.shape[1:]))
+        ring[self._ring :] = far
+        block = build.aligned((vertices.n * vertices.valence + extra) ** 2, LANES)
+        mass = vertices.valence, far.shape[1], ring, rows, self._slots, block
+        last_cells, start = vertices.last_cells[chosen], 0
+        for done in range(0, max(len(cells), 1), _STAGE):
+            if len(part := cells[done : done + _STAGE]):
+                ring[rows[part[0]] :][: len(part)] = self._masses(part)
+            end = int(np.searchsorted(last_cells, np.int32(part.max(initial=0)), "right"))
+            yield done + len(part), (*vertices.arguments, *mass, end - start, chosen[start:end])
+            start = end
+
+    def solve(self, x: np.ndarray) -> None:
+        """Overwrite each row of x by M⁻¹ of it, at the free DOFs of the vertices."""
+        chosen, cells = self._vertices.around(x.any(axis=0))
+        for _, arguments in self._stages(chosen, cells, self._rows(cells), len(x)):
+            self._vertices.library.call("solve", *arguments, *x.shape, x)
+
+    def stencil(self, orientation: np.ndarray) -> tuple[Stencil, np.ndarray, bool]:
+        """Sum the vertices' terms of D M⁻¹ Dᵀ, for cells with these signs of their Jacobians.
+
+        Returns:
+            The sum. The conductance of each cell's facets if M were its diagonal, of shape
+            (cells, 2n). And whether M is diagonal.
+        """
+        vertices, n, call = self._vertices, self._vertices.n, self._vertices.library.call
+        own, count, width = vertices.own, vertices.cells, 2 - vertices.symmetric
+        divergence = reference.nodal_derivative(n, n - 1, 1).toarray()[0]
+        facets = narrow(reference.projection(n, n - 1, 1).toarray().argmax(axis=0))
+        rows, room = self._rows(cells := np.arange(own)), 2**n * (vertices.valence - 1) + 1
+        held = self._ring + count - own
+        lists = room, np.zeros(held, np.int32), np.empty((held, room, width + 1))
+        columns, weights = np.empty(vertices.pairs, np.int32), np.empty((vertices.pairs, width))
+        ends = np.zeros(count + 1, np.int64)
+        out = np.full(count, -1, np.int64), ends, columns, weights
+        ground, conductance, is_coupled, closed = np.zeros(count), np.zeros((count, 2 * n)), 0, 0
+        chosen = np.arange(len(vertices.last_cells), dtype=np.int32)
+        for done, arguments in self._stages(chosen, cells, rows, vertices.valence + 1):
+            tables = divergence, facets, orientation
+            is_coupled |= call("add_couplings", *arguments, *tables, *lists, ground, conductance)
+            complete = count if done == own else max(done - vertices.span, 0)
+            call("close_rows", closed, complete, rows, *lists, *out)
+            closed = complete
+        columns.resize(ends[-1], refcheck=False)
+        weights.resize((ends[-1], width), refcheck=False)
+        stencil = Stencil(vertices.library, ends, columns, weights, ground)
+        return stencil, conductance, not is_coupled

@@ -4,6 +4,7 @@ Only the weak flow through its seal sets such a body's level. So a residual that
 flows elsewhere, or inside the body, can stand for a large error in that level.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -50,30 +51,37 @@ class _FacetGraph:
 
     def __init__(self, operator: Condensed) -> None:
         self._domain = domain = operator.domain
-        r = operator.r
-        n, layout, diagonal = domain.n, operator.inverse.layout, operator.inverse.diagonal
+        self._size, self.hidden = operator.space.cell_size, np.ones(domain.count)
+        if operator.r == 1:
+            self._facets = operator.conductances().take(domain.facet_columns, axis=1)
+            self._best = functools.reduce(np.maximum, self._facets.T)
+            self.strengths = self._best / 2 ** (domain.n - 1)
+        else:
+            self._look_inside(operator)
+        self.lowest = min(positive_range(domain.comm, x)[0] for x in (self._facets, self.strengths))
+        self._halo, self._beyond = topology.cell_graph(domain)
+
+    def _look_inside(self, operator: Condensed) -> None:
+        domain, n, r = self._domain, self._domain.n, operator.r
+        layout, diagonal = operator.inverse.layout, operator.inverse.diagonal
         weights = reference.kron([line.lobatto(r)[1]] * (n - 1))
         sides = [reference.trace_dofs(n, n - 1, r, True, *side) for side in domain.sides]
         components = np.arange(n * (r + 1) ** n).reshape(n, -1)
         inner = [np.setdiff1d(each, sides) for each in components]
-        self._size, self._facets = r**n, np.empty((domain.count, 2 * n))
-        self.strengths, self.hidden = np.empty(domain.count), np.ones(domain.count)
-        self._best = np.empty(domain.count)
+        self._facets = np.empty((domain.count, 2 * n))
+        self.strengths, self._best = np.empty((2, domain.count))
         for cells in domain.chunks(components.size, domain.batches.order):
-            values = layout.gather_unsigned(diagonal, cells)
-            by_dof = values.T.copy()
-            facets = weights**2 @ by_dof[sides]
+            values = layout.gather_unsigned(diagonal, cells).T.copy()
+            facets = weights**2 @ values[sides]
             self._facets[cells] = facets.T
-            self.strengths[cells] = strengths = by_dof.max(axis=0) * weights.max() ** 2
+            self.strengths[cells] = strengths = values.max(axis=0) * weights.max() ** 2
             self._best[cells] = np.maximum(strengths, facets.max(axis=0))
-            for all_of, part in (
-                zip([*sides, *components], sides + inner, strict=True) if r > 1 else ()
-            ):
-                least = values[:, part].min(axis=1, where=values[:, part] > 0, initial=np.inf)
-                ratios = values[:, all_of].max(axis=1) / least * weights.min() / weights.max()
-                self.hidden[cells] = np.maximum(self.hidden[cells], ratios / 10)
-        self.lowest = min(positive_range(domain.comm, x)[0] for x in (self._facets, self.strengths))
-        self._halo, self._beyond = topology.cell_graph(domain)
+            positive, ratios = np.where(values > 0, values, np.inf), np.zeros(len(cells))
+            for all_of, part in zip([*sides, *components], sides + inner, strict=True):
+                np.maximum(
+                    ratios, values[all_of].max(axis=0) / positive[part].min(axis=0), out=ratios
+                )
+            self.hidden[cells] = np.maximum(ratios * weights.min() / weights.max() / 10, 1)
 
     def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
         domain, is_strong = self._domain, self._best > least
@@ -148,7 +156,7 @@ class Bodies(NamedTuple):
             laplacian = replace(laplacian, c=Rescaled(laplacian.c, self.softening))
         elif laplacian.a:
             laplacian = replace(laplacian, a=Rescaled(laplacian.a, 1 / self.softening))
-        return Condensed(laplacian, operator.r, operator.rule, like=operator)
+        return operator.like(laplacian)
 
 
 def _may_have_bodies(operator: Condensed) -> bool:
@@ -156,7 +164,7 @@ def _may_have_bodies(operator: Condensed) -> bool:
     domain, essential = operator.domain, operator.laplacian.essential
     is_open = anywhere(domain.comm, essential if operator.k == 0 else domain.exterior & ~essential)
     low, high = positive_range(
-        domain.comm, operator.c.diagonals() if operator.c else operator.inverse.diagonal
+        domain.comm, operator.c.diagonals() if operator.c else operator.inverse.magnitudes
     )
     weights = line.lobatto(operator.r)[1]
     even = 1 if operator.c else (weights.max() / weights.min()) ** (domain.n - 1)

@@ -11,10 +11,11 @@ from petsc4py import PETSc
 from basix_qtilde.coefficients.products import Product
 from basix_qtilde.domain.boundary import trace_mask
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import reference
+from basix_qtilde.kernels import build, reference
 from basix_qtilde.kernels.cell import CellKernels
 from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.kernels.schedule import Schedule
+from basix_qtilde.operators.inverse import Inverse
 from basix_qtilde.operators.inverse_mass import InverseMass
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.parallel import sparse
@@ -42,19 +43,19 @@ class Condensed:
         laplacian: Laplacian,
         r: int,
         rule: reference.Rule | None = None,
-        inverse_mass: InverseMass | None = None,
+        inverse_mass: Inverse | None = None,
         like: "Condensed | None" = None,
     ) -> None:
         self.laplacian, self.domain, self.k, self.r = laplacian, laplacian.domain, laplacian.k, r
         self.rule = rule or line.gauss(laplacian.gauss_points(r))
         self.space = TrimmedSpace(self.domain, self.k, r, laplacian.b.proxy)
         self.halo, self.comm = self.space.halo, self.domain.comm
-        CellKernels.prepare(self.domain.n, self.k, r, self.rule, self.space.is_pressure)
+        self._prepare_kernels()
         if laplacian.a and not inverse_mass:
-            inverse_mass = InverseMass.of(
-                laplacian, laplacian.a, r, like.inverse_mass if like else None
-            )
-        self.inverse_mass: InverseMass | None = inverse_mass
+            with Timer("qtilde: nodal space"):
+                nodal = like.inverse.space.on(self.domain) if like else laplacian.nodal_space(r)
+            inverse_mass = InverseMass.of(laplacian, nodal, like.stored.blocks if like else None)
+        self.inverse_mass: Inverse | None = inverse_mass
         if like and like._shares_kernels_with(self):
             self.kernels = like.kernels
             if "_schedule" in vars(like):
@@ -66,6 +67,14 @@ class Condensed:
         fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
         self.fixed = np.flatnonzero(fixed[: self.halo.owned])
         self._is_compacted = like is not None
+
+    def like(self, laplacian: Laplacian) -> "Condensed":
+        """The operator with other coefficients, under the same rule."""
+        return Condensed(laplacian, self.r, self.rule, like=self)
+
+    def _prepare_kernels(self) -> None:
+        build.load_ahead("blocks.c")
+        CellKernels.prepare(self.domain.n, self.k, self.r, self.rule, self.space.is_pressure)
 
     def _shares_kernels_with(self, other: "Condensed") -> bool:
         return (
@@ -97,7 +106,7 @@ class Condensed:
 
     @functools.cached_property
     def _schedule(self) -> Schedule:
-        return self.kernels.schedule(self.inverse.blocks.pattern, self.inverse.layout.halo.border)
+        return self.kernels.schedule(self.stored.blocks.pattern, self.inverse.layout.halo.border)
 
     @functools.cached_property
     def _u(self) -> np.ndarray:
@@ -110,7 +119,7 @@ class Condensed:
     @functools.cached_property
     def work(self) -> np.ndarray:
         """A local σ that each product overwrites, until `release` leaves it to its holders."""
-        return self.inverse.layout.zeros()
+        return build.aligned(self.inverse.layout.halo.size)
 
     def release(self) -> None:
         """Free what is long and is made again when needed, to lower the peak of memory."""
@@ -130,10 +139,21 @@ class Condensed:
         self._is_compacted = True
 
     @property
-    def inverse(self) -> InverseMass:
+    def inverse(self) -> Inverse:
         """M⁻¹, for k > 0."""
         assert self.inverse_mass is not None
         return self.inverse_mass
+
+    @property
+    def stored(self) -> InverseMass:
+        """The blocks of M⁻¹, which a `plain` operator has."""
+        assert isinstance(self.inverse_mass, InverseMass)
+        return self.inverse_mass
+
+    @property
+    def plain(self) -> "Condensed":
+        """This operator on stored blocks of M⁻¹. Its σ may be in another order."""
+        return self
 
     def sigma(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """M⁻¹ Dᵀ W_b u for a local vector u, as a local vector."""
@@ -175,7 +195,7 @@ class Condensed:
         if self.k == 0:
             return self.balance(None, u, self._y)
         schedule, sigma, y, nodal = self._schedule, self.work, self._y, self.inverse.layout.halo
-        terms = self.inverse.values, (self.pairing, self.c, self.reaction), sigma, u, y
+        terms = self.stored.values, (self.pairing, self.c, self.reaction), sigma, u, y
         sigma[schedule.early] = 0
         y.fill(0)
         self.kernels.product(schedule.before, *terms)
@@ -225,6 +245,17 @@ class Condensed:
         if self.reaction:
             yield space.mass_diagonal(self.reaction, self.rule)[:owned]
 
+    def conductances(self) -> np.ndarray:
+        """For pressures, M⁻¹'s diagonal summed on each face of the sub-grid; (cells, faces)."""
+        (nodes, weights), r, domain = line.lobatto(self.r), self.r, self.domain
+        along = np.diff(nodes)[:, None] * (np.eye(r, r + 1) + np.eye(r, r + 1, 1)) * weights / 2
+        average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1)).toarray()
+        diagonal, sums = self.inverse.diagonal, np.empty((domain.count, len(average)))
+        for cells in domain.chunks(average.shape[1], domain.batches.order):
+            sums[cells] = self.inverse.layout.gather_unsigned(diagonal, cells) @ average.T
+        self.inverse.release()
+        return sums
+
     def coupling_matrix(self) -> PETSc.Mat:
         """W_b D, assembled."""
         return self.space.coupling_matrix(self.inverse.layout, self.pairing, self.rule)
@@ -234,7 +265,7 @@ class Condensed:
         space, terms = self.space, []
         if self.inverse_mass:
             coupling = self.coupling_matrix()
-            terms.append(coupling @ self.inverse.matrix() @ coupling.transpose(PETSc.Mat()))
+            terms.append(coupling @ self.stored.matrix() @ coupling.transpose(PETSc.Mat()))
         if self.c:
             terms.append(space.stiffness_matrix(self.du_space(), self.c, self.rule))
         if self.reaction:

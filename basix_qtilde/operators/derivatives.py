@@ -141,4 +141,4 @@ def coderivative(
     )
     operator = Condensed(Laplacian(domain, k, a, b, None, np.zeros_like(domain.exterior)), r)
     sigma = operator.sigma(PublicSpace(operator.space, V).vector(local_values(u)))
-    return operator.inverse.blocks.function(sigma, f"delta_{u.name}")
+    return operator.inverse.function(sigma, f"delta_{u.name}")

@@ -39,6 +39,16 @@ class Laplacian:
         products = (self.b, self.c, self.reaction)
         return r + 1 if all(product.cellwise for product in products if product) else r + 2
 
+    def nodal_space(self, r: int) -> NodalSpace:
+        """A new one for σ, if k > 0."""
+        assert self.a is not None
+        return NodalSpace.create(self.domain, self.k - 1, r, self.a.proxy)
+
+    @property
+    def fixed_fluxes(self) -> Facets:
+        """Where the trace of σ is given."""
+        return self.essential if self.sigma_essential is None else self.sigma_essential
+
     @property
     def symmetric(self) -> bool:
         return self.a is None or self.a.symmetric

@@ -13,7 +13,7 @@ class MixedSystem:
     """
 
     def __init__(self, operator: Condensed) -> None:
-        self.operator, inverse, layout = operator, operator.inverse, operator.space.layout
+        self.operator, inverse, layout = operator, operator.stored, operator.space.layout
         self.halo = inverse.layout.halo
         self.free = inverse.diagonal[: self.halo.owned] > 0
         self._mass, self._shares = inverse.mass(), 1 / layout.cell_counts()
@@ -21,7 +21,7 @@ class MixedSystem:
     def mass(self, sigma: np.ndarray) -> np.ndarray:
         """M σ."""
         product = sigma.copy()
-        self.operator.inverse.blocks.pattern.multiply(self._mass, product)
+        self.operator.stored.blocks.pattern.multiply(self._mass, product)
         return product
 
     def _adjoint(self, metric: Metric | None, local: np.ndarray) -> np.ndarray:

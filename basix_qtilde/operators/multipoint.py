@@ -1,44 +1,120 @@
-"""S for k = n and r = 1, which is the multipoint flux approximation (MPFA), as a matrix."""
+"""S for k = n and r = 1, which is the multipoint flux approximation (MPFA), by its stencil."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from basix_qtilde.kernels import reference, stencil
+from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.inverse import Inverse
+from basix_qtilde.operators.inverse_mass import InverseMass
+from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.operators.lumped_terms import Term
+from basix_qtilde.operators.vertex_inverse import VertexInverse
 from basix_qtilde.parallel import sparse
-from basix_qtilde.parallel.collective import together
-from basix_qtilde.parallel.delivery import Delivery
-from basix_qtilde.parallel.halo import Halo
+from basix_qtilde.spaces.nodal import NodalSpace
 
 
-def _sides(operator: Condensed, inward: np.ndarray) -> tuple[np.ndarray, Halo]:
-    """The two cells of each flux at this rank's vertices, and the halo of all such cells."""
-    domain, comm, layout = operator.domain, operator.comm, operator.inverse.layout
-    with together(comm):
-        sides = stencil.find_sides(layout.dofs, inward, domain.orientation, layout.halo.size)
-    fluxes = layout.halo
-    rows, ends = np.nonzero(sides[fluxes.owned :] >= 0)
-    delivery = Delivery(comm, fluxes.index_map.owners[rows])
-    cells = np.column_stack([np.full(len(rows), comm.rank), sides[fluxes.owned + rows, ends]])
-    ghosts, numbers = np.unique(delivery.send(cells), axis=0, return_inverse=True)
-    arrived = delivery.send(fluxes.index_map.ghosts[rows]) - fluxes.start
-    sides[arrived, delivery.send(ends)] = domain.count + numbers.ravel()
-    return sides, Halo.of_places(comm, domain.count, *ghosts.T)
+def condense(laplacian: Laplacian, r: int, like: Condensed | None = None) -> Condensed:
+    """The fastest form of S, under the usual quadrature rule."""
+    if r > 1 or laplacian.b.proxy != "pressure":
+        return Condensed(laplacian, r, like=like)
+    domain, earlier = laplacian.domain, like.inverse if like else None
+    stencil.prepare(domain.n, laplacian.symmetric)
+    domain.numbering.forgo_chains()
+    with Timer("qtilde: nodal space"):
+        space = earlier.space.on(domain) if earlier else laplacian.nodal_space(1)
+    return Multipoint(laplacian, space, earlier)
 
 
-def multipoint_matrix(
-    operator: Condensed, diagonal: np.ndarray, scale: float, keep_zeros: bool
-) -> PETSc.Mat:
-    """``scale`` times the sum of S and a diagonal."""
-    n, inverse = operator.domain.n, operator.inverse
-    divergence = reference.nodal_derivative(n, n - 1, 1).toarray()[0]
-    (sides, halo), weight = _sides(operator, divergence < 0), divergence[0] ** 2
-    if operator.reaction:
-        diagonal = diagonal + operator.mass(np.ones(halo.owned), operator.reaction)
-    diagonal = np.append(diagonal / weight, np.zeros(halo.size - halo.owned))
-    room = 2 * n + 1 if inverse.is_diagonal else 3**n
-    rows = stencil.summed_stencil(inverse.blocks.pattern, inverse.values, sides, diagonal, room)
-    rows.data *= scale * weight
-    if not keep_zeros:
-        rows.eliminate_zeros()
-    return sparse.to_petsc(rows, halo, halo)
+class Multipoint(Condensed):
+    """It needs neither the cell kernels nor a stored M⁻¹. Its `plain` twin has both."""
+
+    def __init__(
+        self, laplacian: Laplacian, space: NodalSpace, like: Inverse | None = None
+    ) -> None:
+        with Timer("qtilde: lumped mass"):
+            earlier = like if isinstance(like, VertexInverse) else None
+            self._inverse = VertexInverse(laplacian, space, earlier)
+        super().__init__(laplacian, 1, inverse_mass=self._inverse)
+        self._divergence = reference.nodal_derivative(self.k, self.k - 1, 1).toarray()
+
+    def like(self, laplacian: Laplacian) -> Condensed:
+        return Multipoint(laplacian, self._inverse.space, self._inverse)
+
+    def _prepare_kernels(self) -> None:
+        pass
+
+    @functools.cached_property
+    def plain(self) -> Condensed:
+        terms: list[Term] = [self._inverse.boundary_term]
+        laplacian = replace(self.laplacian, boundary_terms=lambda _: terms)
+        return Condensed(laplacian, 1, self.rule, InverseMass.of(laplacian, self._inverse.space))
+
+    def compact(self) -> None:
+        pass
+
+    def _sinks(self, metric: Metric) -> np.ndarray:
+        """The mass matrix, which is diagonal."""
+        return self.space.cell_diagonals(metric, self.rule).ravel()
+
+    @functools.cached_property
+    def _reaction(self) -> np.ndarray | None:
+        return self._sinks(self.reaction) if self.reaction else None
+
+    def sigma(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        layout = self.inverse.layout
+        out = np.empty(layout.halo.size) if out is None else out
+        out.fill(0)
+        for cells in self.domain.slices(self._divergence.size):
+            layout.add(out, cells, self.space.layout.gather(u, cells) @ self._divergence)
+        return self.inverse.solve(out)
+
+    def balance(
+        self,
+        sigma: np.ndarray | None,
+        u: np.ndarray | None,
+        out: np.ndarray | None = None,
+        reaction: Metric | None = None,
+    ) -> np.ndarray:
+        y = np.empty(self.halo.size) if out is None else out
+        sinks = self._sinks(reaction) if reaction else self._reaction
+        y[:] = 0 if u is None or sinks is None else sinks * u
+        if sigma is None:
+            return y
+        for cells in self.domain.slices(self._divergence.size):
+            fluxes = self.inverse.layout.gather(sigma, cells)
+            self.space.layout.add(y, cells, fluxes @ self._divergence.T)
+        return y
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        halo = self._inverse.stars.cells
+        u, y = halo.extend(np.asarray(x, float)), np.zeros(halo.size)
+        self._inverse.stencil.add_product(u, y)
+        y = halo.reverse(y)[: halo.owned]
+        if self._reaction is not None:
+            y += self._reaction * x
+        return y
+
+    def mass(self, x: np.ndarray, metric: Metric | None = None) -> np.ndarray:
+        return self._sinks(metric or self.b) * x
+
+    def conductances(self) -> np.ndarray:
+        return self._inverse.conductances
+
+    def diagonals(self) -> Iterator[np.ndarray]:
+        yield self._inverse.conductances @ np.ones(2 * self.k)
+        if self._reaction is not None:
+            yield self._reaction.copy()
+
+    def assemble(self, diagonal: np.ndarray, shift: float = 0.0) -> PETSc.Mat:
+        halo, own = self._inverse.stars.cells, diagonal + self.balance(None, np.ones(len(diagonal)))
+        if shift:
+            own += shift * self._sinks(self.b)
+        rows = self._inverse.stencil.matrix(np.append(own, np.zeros(halo.size - halo.owned)))
+        return sparse.to_petsc(rows, halo, halo)

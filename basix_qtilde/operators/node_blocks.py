@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from basix_qtilde.domain import flat
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import indices, reference
+from basix_qtilde.kernels import build, indices, reference
 from basix_qtilde.kernels.blocks import BlockPattern, DiagonalPattern
 from basix_qtilde.kernels.metric import is_diagonal
 from basix_qtilde.kernels.signed_indices import SignedIndices
@@ -50,7 +50,7 @@ class NodeBlocks(Generic[Space]):
         self._weights = reference.kron([line.lobatto(space.r)[1]] * space.domain.n)
         self.pattern: BlockPattern | DiagonalPattern
         self.layout: Layout
-        self._positions: np.ndarray | None  # of the space's DOFs, unless they stay in place
+        self._positions: np.ndarray  # of the space's DOFs
         self.matrices: list[np.ndarray] = []
         self.symmetric = symmetric
         if like and like.symmetric == symmetric and isinstance(like.pattern, BlockPattern):
@@ -73,8 +73,6 @@ class NodeBlocks(Generic[Space]):
             return []
         if like and isinstance(like.pattern, DiagonalPattern):
             self.layout, self._positions = like.layout, like._positions
-        elif not self.space.domain.numbering.has_chains:
-            self.layout, self._positions = self.space.layout, None
         else:
             self.layout, self._positions = self.space.layout.in_runs(self.space.domain.batches)
         self.pattern, matrices = DiagonalPattern(self.layout.halo.owned), []
@@ -135,7 +133,7 @@ class NodeBlocks(Generic[Space]):
         return pattern
 
     def _assemble(self, pattern: BlockPattern, terms: Sequence[Term]) -> np.ndarray:
-        halo, m, values = self.layout.halo, self.space.m, np.zeros(pattern.stored)
+        halo, m, values = self.layout.halo, self.space.m, build.aligned(pattern.stored)
         # What our cells add at other ranks' nodes is sent there afterwards.
         far_dofs, far_matrices = [np.empty((0, m), np.int32)], [np.empty((0, m, m))]
         with together(self._comm):
@@ -157,9 +155,14 @@ class NodeBlocks(Generic[Space]):
         return values
 
     def multiply(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Sum a cell-assembled x over the ranks, multiply, and update the ghosts; in place."""
-        self.pattern.multiply(values, self.halo.reverse(x))
-        return self.halo.forward(x)
+        """Sum a cell-assembled x over the ranks, multiply, and update the ghosts; in place.
+
+        x may have several vectors as its rows.
+        """
+        for row in np.atleast_2d(x):
+            self.pattern.multiply(values, self.halo.reverse(row))
+            self.halo.forward(row)
+        return x
 
     def to_petsc(self, values: np.ndarray) -> PETSc.Mat:
         """The matrix, in this order."""
@@ -175,16 +178,11 @@ class NodeBlocks(Generic[Space]):
 
     def positions(self) -> np.ndarray:
         """Where each local DOF of the space lies in this order, or -1."""
-        if self._positions is None:
-            return np.arange(self.halo.size, dtype=np.int32)
         return self._positions
 
     def store(self, x: np.ndarray, values: np.ndarray) -> None:
         """Overwrite a local vector in the space's order from one in this order."""
-        if self._positions is None:
-            values[:] = x
-        else:
-            indices.permute(x, self._positions, values)
+        indices.permute(x, self._positions, values)
         self.space.layout.synchronise(values)
 
     def function(self: "NodeBlocks[NodalSpace]", x: np.ndarray, name: str) -> fem.Function:
@@ -195,8 +193,6 @@ class NodeBlocks(Generic[Space]):
 
     def vector(self, values: np.ndarray) -> np.ndarray:
         """A local vector in this order from one in DOLFINx's, whose ghosts are up to date."""
-        if self._positions is None:
-            return values.copy()
         x = self.layout.zeros()
         indices.permute(values, self._positions, x, reverse=True)
         return self.layout.synchronise(x)

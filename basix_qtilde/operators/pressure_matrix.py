@@ -24,10 +24,10 @@ class PressureMatrix:
 
     def __init__(self, operator: Condensed, patch: Patch, diagonal: np.ndarray) -> None:
         self._operator, self._patch, domain = operator, patch, operator.domain
-        blocks, size = operator.inverse.blocks, operator.space.cell_size
+        blocks, size = operator.stored.blocks, operator.space.cell_size
         # A pressure carries its cell's orientation, which may as well go with the fluxes.
         dofs = blocks.layout.dofs.flipped(domain.orientation[:, None] < 0)
-        self._dofs, self._storage, self._inverse = dofs, blocks.pattern, operator.inverse.values
+        self._dofs, self._storage, self._inverse = dofs, blocks.pattern, operator.stored.values
         if domain.comm.size > 1:
             self._gather_inverse()
         self._own_blocks = None
@@ -42,7 +42,7 @@ class PressureMatrix:
 
     def _gather_inverse(self) -> None:
         """Number the DOFs of the whole patch, and fetch the part of M⁻¹ among them."""
-        operator, inverse = self._operator, self._operator.inverse
+        operator, inverse = self._operator, self._operator.stored
         dofs = self._dofs.with_indices(inverse.layout.halo.global_indices()[self._dofs.indices])
         dofs = SignedIndices(self._patch.extend(dofs.packed))
         numbers, local = np.unique(dofs.indices, return_inverse=True)

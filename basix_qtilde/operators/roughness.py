@@ -1,24 +1,31 @@
 """How much the lumped mass errs on a mesh whose cells are not parallelograms."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
+from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
-from basix_qtilde.operators.node_blocks import NodeBlocks
 from basix_qtilde.parallel.collective import total, warn
+from basix_qtilde.spaces.nodal import NodalSpace
 
 _TOLERATED = 0.045  # so that no error of 5% passes: the estimate may be a tenth too low
 
 
-def constant_field_error(blocks: NodeBlocks, inverse: np.ndarray) -> float:
+# M⁻¹ of each row of an array of cell-assembled vectors, in place.
+Solve = Callable[[np.ndarray], np.ndarray]
+
+
+def constant_field_error(space: NodalSpace, layout: Layout, solve: Solve) -> float:
     """An estimate of the relative L2 error in a σ that should be constant, in the worst direction.
 
     For Darcy flow that is the flux of a linear pressure. The method tests it against τ at the
     nodes on one side of the equation, and against Πτ on the other. The error is M⁻¹ of the gap.
     """
-    space, domain, layout, r = blocks.space, blocks.space.domain, blocks.layout, blocks.space.r
+    domain, r = space.domain, space.r
     # A constant field's load is a polynomial on the reference cell, which this grid determines.
     points = line.lobatto(domain.element.degree * (domain.n - space.k))[0]
     grid, rule = Grid.tensor(domain, points), line.gauss(r + len(points))
@@ -38,20 +45,21 @@ def constant_field_error(blocks: NodeBlocks, inverse: np.ndarray) -> float:
             layout.add(gaps[axis], cells, densities @ gap)
 
     def gram(vectors: np.ndarray) -> np.ndarray:
-        fields = np.array([blocks.multiply(inverse, vector.copy()) for vector in vectors])
-        return total(domain.comm, vectors @ fields.T)
+        return total(domain.comm, vectors @ solve(vectors.copy()).T)
 
     ratios = np.linalg.eigvals(np.linalg.pinv(gram(loads), 1e-14) @ gram(gaps))
     # The error is mostly the top Legendre mode, whose square the Lobatto rule overstates.
     return float(np.sqrt(max(ratios.real.max(), 0) * r / (2 * r + 1)))
 
 
-def warn_if_rough(blocks: NodeBlocks, inverse: np.ndarray, field: str, remedy: str = "") -> None:
-    """Warn if a constant field would be far off. ``inverse`` holds the blocks of M⁻¹."""
-    space, domain = blocks.space, blocks.space.domain
+def warn_if_rough(
+    space: NodalSpace, layout: Layout, solve: Solve, *, field: str, remedy: str = ""
+) -> None:
+    """Warn if a constant field would be far off."""
+    domain = space.domain
     if domain.affine or space.m == 1 or space.r > domain.element.degree:
         return
-    if (error := constant_field_error(blocks, inverse)) > _TOLERATED:
+    if (error := constant_field_error(space, layout, solve)) > _TOLERATED:
         warn(
             f"The mesh is rough: its cells are so far from parallelograms that a uniform {field} "
             f"would be about {error:.0%} wrong, and refining removes that only if it makes the "

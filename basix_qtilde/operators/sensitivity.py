@@ -10,7 +10,7 @@ from basix_qtilde.coefficients.sensitivity import Sensitivity
 from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
-from basix_qtilde.kernels.jacobians import cofactors_of
+from basix_qtilde.kernels.geometry import cofactors_of
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.spaces.trimmed import as_vectors, transformed
 
@@ -27,7 +27,7 @@ class MixedVectors(NamedTuple):
 
 
 def nodal_components(operator: Condensed, sigma: np.ndarray) -> Components:
-    layout, m = operator.inverse.layout, operator.inverse.blocks.space.m
+    layout, m = operator.inverse.layout, operator.inverse.space.m
     return lambda cells: layout.gather(sigma, cells).reshape(len(cells), m, -1).swapaxes(1, 2)
 
 

@@ -77,6 +77,11 @@ class Halo:
     def global_indices(self) -> np.ndarray:
         return np.concatenate([self.start + np.arange(self.owned), self.index_map.ghosts])
 
+    def to_global(self, indices: np.ndarray) -> np.ndarray:
+        """The global numbers of some local indices, in the same shape."""
+        local = np.ascontiguousarray(indices, np.int32)
+        return self.index_map.local_to_global(local.ravel()).reshape(local.shape)
+
     def owners(self, ghosts: np.ndarray) -> np.ndarray:
         """The ranks that own these local ghost indices."""
         return self.index_map.owners[ghosts - self.owned]

@@ -72,10 +72,10 @@ def _load(functional: ufl.Form, u: fem.Function) -> np.ndarray:
 
 
 def sigma_load(operator: Condensed, load: np.ndarray | None) -> np.ndarray:
-    """One of `LastSolve.loads` in the order of the node blocks, with zero ghost entries."""
-    blocks = operator.inverse.blocks
-    x = blocks.layout.zeros() if load is None else blocks.vector(load)
-    x[blocks.halo.owned :] = 0
+    """One of `LastSolve.loads` in the order of M⁻¹, with zero ghost entries."""
+    inverse = operator.inverse
+    x = inverse.layout.zeros() if load is None else inverse.vector(load)
+    x[inverse.layout.halo.owned :] = 0
     return x
 
 

@@ -40,7 +40,7 @@ class Drive(NamedTuple):
         """As a local vector. ``out`` must be zero."""
         inverse = operator.inverse
         load = inverse.layout.zeros() if out is None else out
-        self.add_loads(inverse.blocks.space.adder(inverse.layout, load))
+        self.add_loads(inverse.space.adder(inverse.layout, load))
         return self.lift(operator, load)
 
     def lift(self, operator: Condensed, load: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def _flux_from_differences(operator: Condensed, p: np.ndarray, drive: Drive | No
         drive.add_loads(functools.partial(faces.add, given))
         differences += faces.halo.sum(given)
     differences /= faces.cell_counts()
-    add = inverse.blocks.space.adder(inverse.layout, load)
+    add = inverse.space.adder(inverse.layout, load)
     for cells in domain.chunks(faces.dofs.shape[1]):
         add(cells, faces.gather(differences, cells))
     return drive.lift(operator, load) if drive else inverse.solve(load)

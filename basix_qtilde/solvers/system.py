@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.patch import Patch
 from basix_qtilde.operators.condensed import Condensed
-from basix_qtilde.operators.multipoint import multipoint_matrix
+from basix_qtilde.operators.multipoint import Multipoint
 from basix_qtilde.operators.null_space import Columns
 from basix_qtilde.operators.pressure_matrix import PressureMatrix
 from basix_qtilde.parallel.collective import anywhere, geometric_mean, largest, total
@@ -40,7 +40,7 @@ class Sizes:
     def __init__(self, operator: Condensed) -> None:
         self._operator = operator
         # For a pressure, a sample of M⁻¹ tells the scale at a fraction of the cost.
-        entries = operator.inverse.diagonal[::7] if operator.space.is_pressure else self._entries
+        entries = operator.inverse.magnitudes[::7] if operator.space.is_pressure else self._entries
         self.scale = 1 / geometric_mean(operator.comm, entries[entries > 0])
 
     @functools.cached_property
@@ -56,7 +56,7 @@ class Sizes:
         ours, theirs = self._operator, old._operator
         plain = ours.space.is_pressure and not (ours.reaction or theirs.reaction)
         if plain and ours.inverse.layout is theirs.inverse.layout:  # M⁻¹ tells it at less cost
-            new, earlier = ours.inverse.diagonal[::7], theirs.inverse.diagonal[::7]
+            new, earlier = ours.inverse.magnitudes[::7], theirs.inverse.magnitudes[::7]
             theirs.release()
             both = (new > 0) & (earlier > 0)
             return new[both] / earlier[both]
@@ -158,11 +158,12 @@ class System:
         Args:
             keep_zeros: Whether the pattern must be symmetric, as PETSc's orderings require.
         """
-        if self.operator.space.is_pressure and self.operator.r == 1:
-            return multipoint_matrix(self.operator, self.ties(), self.scale, keep_zeros)
-        if self.operator.space.is_pressure:
-            source = PressureMatrix(self.operator, Patch(self.operator.domain, 1), self.ties())
+        operator, is_pressure = self.operator, self.operator.space.is_pressure
+        if is_pressure and operator.r > 1:
+            source = PressureMatrix(operator, Patch(operator.domain, 1), self.ties())
             return source.assemble(self.scale, keep_zeros)
-        matrix = self.operator.assemble(self.ties(), shift)
+        if is_pressure and not isinstance(operator, Multipoint):
+            operator = Multipoint(operator.laplacian, operator.inverse.space)
+        matrix = operator.assemble(self.ties(), 0.0 if is_pressure else shift)
         matrix.scale(self.scale)
         return matrix

@@ -54,8 +54,8 @@ class VolumeLoad:
             for cells in () if field.vanishes else space.domain.chunks(len(grid.points)):
                 values = as_vectors(sample(cells, 0), scale(cells, 0) if scale else None)
                 if values.any():
-                    frames = grid.at(cells).dual_frames(space.proxy).swapaxes(2, 3)
-                    add(cells, space.tested(self._table, transformed(frames, values)))
+                    density = grid.pull_back_load(cells, space.proxy, values)
+                    add(cells, space.tested(self._table, density))
 
     def differentiate(self, sensitivity: Sensitivity, gather: Gatherer, field: Field) -> None:
         """Add the derivative of the load's product with a fixed vector."""
@@ -127,8 +127,7 @@ class BoundaryLoad:
     def _on_side(self, cells: np.ndarray, number: int, values: np.ndarray) -> np.ndarray:
         space, grid, (table, wedge) = self._space, self._grids[number], self._tables(number)
         if self._proxy != "pressure":
-            frames = grid.at(cells).dual_frames(self._proxy)
-            return space.tested(table, transformed(frames.swapaxes(2, 3), values) @ wedge)
+            return space.tested(table, grid.pull_back_load(cells, self._proxy, values) @ wedge)
         # Each basis function has the integral zero or one. Using that for the constant part keeps
         # it free of rounding, which would drive a flow along the boundary.
         density = (values * space.domain.orientation[cells, None, None]) @ wedge

@@ -16,8 +16,8 @@ from basix_qtilde.kernels import indices, reference
 from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.kernels.blocks import BlockPattern
 from basix_qtilde.kernels.cell import CellKernels
-from basix_qtilde.kernels.jacobians import cofactors_of
-from basix_qtilde.kernels.metric import Metric, pull_back
+from basix_qtilde.kernels.geometry import cofactors_of
+from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.kernels.sparse_rows import split_columns, two_point_rows
 from basix_qtilde.kernels.wave import WaveKernels
@@ -120,30 +120,10 @@ def test_block_loops(symmetric):
     np.testing.assert_allclose(exported(), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("m", [1, 2, 3])
-@pytest.mark.parametrize("invert", [False, True])
-def test_pull_back(m, invert):
-    rng = np.random.default_rng(0)
-    test, trial, full = rng.random((5, 1, m, m)), rng.random((5, 4, m, m)), definite(rng, 5, 4, m)
-    scalar, diagonal = full[..., 0, 0], np.einsum("...ii->...i", full)
-    for given, tensor in (
-        (scalar, scalar[..., None, None] * np.eye(m)),
-        (diagonal, full * np.eye(m)),
-        (full, full),
-    ):
-        found, bad = pull_back(test, given, trial, invert)
-        assert bad == -1
-        np.testing.assert_allclose(
-            found, test.swapaxes(2, 3) @ np.linalg.matrix_power(tensor, 1 - 2 * invert) @ trial
-        )
-    full[3, 2] *= -1
-    assert pull_back(test, full, trial, invert)[1] == 3 * 4 + 2
-
-
 def start_loading(**environment):
     script = (
-        "import numpy as np; from basix_qtilde.kernels.metric import pull_back; "
-        "a = np.full((1, 1, 1, 1), 2.0); print(pull_back(a, a, a)[0].item())"
+        "import numpy as np; from basix_qtilde.kernels.geometry import cofactors_of; "
+        "print(cofactors_of(np.diag([2.0, 4])[..., None])[1].item())"
     )
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), **environment}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

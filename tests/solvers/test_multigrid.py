@@ -10,7 +10,6 @@ from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
 import plain_ufl as plain
-from basix_qtilde.kernels import stencil
 from basix_qtilde.kernels.build import LANES
 from basix_qtilde.parallel.split_matrix import local_rows
 from basix_qtilde.solvers.preconditioners import algebraic, multilevel
@@ -84,19 +83,8 @@ def test_the_kernels_assemble_what_general_products_do_on_any_ranks(n, r, argume
         arguments["permeability"] = lambda x: plain.tensor(x, n)
     mesh = scrambled_mesh(n, 3, smooth if full else None)
     system = qt.DarcyProblem(mesh, 1 if "rule" in arguments else r, **arguments)._linear.system
-    found, expected = system.assembled(0.0), system.operator.assemble(system.ties())
+    found, expected = system.assembled(0.0), system.operator.plain.assemble(system.ties())
     assert (found - system.scale * expected).norm() < 1e-13 * found.norm()
-
-
-@pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore:The mesh is rough")
-def test_a_stencil_that_outgrows_its_room_is_summed_again(monkeypatch):
-    """As it does where more than 2ⁿ cells meet at a vertex."""
-    mesh, summed = scrambled_mesh(3, 3, smooth), stencil.summed_stencil
-    system = qt.DarcyProblem(mesh, 1, 1.0, pressure=0.0)._linear.system
-    expected = system.assembled(0.0)
-    monkeypatch.setattr(stencil, "summed_stencil", lambda *given: summed(*given[:-1], 2))
-    assert (system.assembled(0.0) - expected).norm() == 0
 
 
 @pytest.mark.parallel

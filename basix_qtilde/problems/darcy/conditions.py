@@ -96,17 +96,17 @@ class DarcyBoundary:
 
     def drive(self, operator: Condensed, level: float, gravity: Field | None) -> Drive:
         """What these conditions and gravity drive when the pressure is ``level``."""
-        blocks = operator.inverse.blocks
+        inverse = operator.inverse
         parts = [(facets, field.minus(level)) for facets, field in self._pressures]
 
         def add_loads(add: Adder) -> None:
-            natural_load(blocks.space, "pressure").add(
+            natural_load(inverse.space, "pressure").add(
                 lambda cells, loads: add(cells, -loads), parts
             )
             if gravity:
                 gravity_load(operator).add(add, gravity)
 
-        return Drive(add_loads, interpolate_traces(blocks.space, blocks.layout, self.fluxes))
+        return Drive(add_loads, interpolate_traces(inverse.space, inverse.layout, self.fluxes))
 
     def coefficients(self) -> list[Field]:
         return [field for _, field in self._transfers]
@@ -124,7 +124,7 @@ class DarcyBoundary:
     ) -> None:
         """Add the conditions' part of a gradient, given the functional's ``load`` on the flux."""
         assert adjoint.sigma is not None
-        space, layout = operator.inverse.blocks.space, operator.inverse.layout
+        space, layout = operator.inverse.space, operator.inverse.layout
         gather = space.gatherer(layout, adjoint.sigma)
         natural_load(space, "pressure").differentiate(sensitivity, gather, self._pressures)
         if self.fluxes:

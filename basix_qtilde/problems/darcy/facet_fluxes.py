@@ -42,11 +42,11 @@ class FacetFluxes:
 
     def matrix(self, public: PublicSpace) -> PETSc.Mat:
         """From the DOFs of a pressure Function to the fluxes that it drives."""
-        operator = self._operator
+        operator = self._operator.plain
         unsigned = operator.domain.numbering.trimmed(operator.k, operator.r)
         from_public = assembly.conforming(
             unsigned, public.basis.layout, assembly.pruned(public.inverse)
         )
         gradient = operator.coupling_matrix().transpose(PETSc.Mat()) @ from_public
-        to_facets = assembly.conforming(self._layout, self._nodal, self._sum)
-        return to_facets @ operator.inverse.matrix() @ gradient
+        to_facets = assembly.conforming(self._layout, operator.inverse.layout, self._sum)
+        return to_facets @ operator.stored.matrix() @ gradient

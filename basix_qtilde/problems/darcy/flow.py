@@ -185,7 +185,7 @@ class DarcyProblem:
             trim_heap()
         with Timer("qtilde: recovery"):
             functions = (
-                operator.inverse.blocks.function(sigma, "flux"),
+                operator.inverse.function(sigma, "flux"),
                 self._public.function(p, "pressure"),
             )
         replaced: dict[str, Any] = {"source": source, "wells": wells}

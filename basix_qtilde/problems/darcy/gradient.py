@@ -18,7 +18,7 @@ from basix_qtilde.solvers.harmonic import HarmonicSolver
 def transposed_operator(model: DarcyModel) -> Condensed:
     """That of the adjoint problem, under the non-symmetric rule."""
     laplacian = replace(model.operator.laplacian, a=replace(model.drag, transposed=True))
-    return Condensed(laplacian, model.operator.r, like=model.operator)
+    return model.operator.like(laplacian)
 
 
 def differentiate_darcy(
@@ -46,5 +46,5 @@ def differentiate_darcy(
     if model.storage_load:
         model.storage_load.differentiate(sensitivity, pressures, previous)
     if model.gravity:
-        fluxes = operator.inverse.blocks.space.gatherer(layout, -sigma)
+        fluxes = operator.inverse.space.gatherer(layout, -sigma)
         gravity_load(operator).differentiate(sensitivity, fluxes, model.gravity)

@@ -34,7 +34,7 @@ def warn_of_rounding(
     ):
         return
     load = inverse.layout.zeros()
-    gravity_load(operator).add(inverse.blocks.space.adder(inverse.layout, load), gravity)
+    gravity_load(operator).add(inverse.space.adder(inverse.layout, load), gravity)
     noise = 4 * _EPS * largest(comm, inverse.solve(load))
     if noise > tolerance * flow:
         cause = (

@@ -14,7 +14,7 @@ from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
-from basix_qtilde.operators.roughness import warn_if_rough
+from basix_qtilde.operators.multipoint import condense
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.problems.darcy.conditions import ByFacet, DarcyBoundary, Robin
 from basix_qtilde.problems.darcy.facet_fluxes import FacetFluxes
@@ -84,7 +84,7 @@ class DarcyModel:
         laplacian = Laplacian(
             domain, n, self.drag, plain, None, boundary.closed, reaction, boundary.robin_terms
         )
-        self.operator: Condensed = Condensed(laplacian, r, like=like.operator if like else None)
+        self.operator: Condensed = condense(laplacian, r, like.operator if like else None)
         space, points = self.operator.space, len(self.operator.rule[0])
         self.source_load = VolumeLoad(space, r + 1)
         self.storage_load = VolumeLoad(space, points, capacity) if capacity else None
@@ -96,9 +96,7 @@ class DarcyModel:
     def warn_if_rough(self) -> None:
         if self.given.rule == "symmetric":
             remedy = ", or rule='nonsymmetric', which is exact there" if self.given.r == 1 else ""
-            warn_if_rough(
-                self.operator.inverse.blocks, self.operator.inverse.values, "flux", remedy
-            )
+            self.operator.inverse.warn_if_rough("flux", remedy)
 
     def scalar(self, value: Value | None, name: str) -> Field:
         """None stands for zero."""

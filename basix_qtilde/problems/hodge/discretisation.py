@@ -19,6 +19,7 @@ from basix_qtilde.elements import check_degree
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
+from basix_qtilde.operators.multipoint import condense
 from basix_qtilde.parallel.collective import together
 from basix_qtilde.spaces.loads import VolumeLoad
 from basix_qtilde.spaces.public import PublicSpace
@@ -67,9 +68,7 @@ class Discretisation:
             reaction_term = InnerProduct(b.proxy, b.coefficient, b.inverted, factor=factor)
         if self.b:  # its mass and its loads are computed when first needed
             self.b.record([Grid.tensor(domain, line.gauss(r + 2)[0])])
-        self.operator = Condensed(
-            Laplacian(domain, k, a, b, c, essential, reaction_term), r, like=like
-        )
+        self.operator = condense(Laplacian(domain, k, a, b, c, essential, reaction_term), r, like)
         self.c = c and c.coefficient
         products = (each for each in (a, b, c, reaction_term) if each)
         self.fields = [field for each in products for field in (each.coefficient, each.factor)]

@@ -91,7 +91,7 @@ def differentiate_hodge(
         differentiate_integrals(sensitivity, operator.space, reactions, parts, operator.r + 2)
     if on_sigma is None or adjoint.sigma is None:
         return
-    space, layout = operator.inverse.blocks.space, operator.inverse.layout
+    space, layout = operator.inverse.space, operator.inverse.layout
     if model.u_load:
         gather_sigma = space.gatherer(layout, adjoint.sigma)
         model.u_load.differentiate(sensitivity, gather_sigma, data["natural", "u"])

@@ -121,7 +121,7 @@ class HodgeLaplaceProblem:
         if self.iterations:
             self._solver.options.report_unused()
         with Timer("qtilde: recovery"):
-            first = None if sigma is None else operator.inverse.blocks.function(sigma, "sigma")
+            first = None if sigma is None else operator.inverse.function(sigma, "sigma")
             functions = first, discrete.function(u, "u"), discrete.function(p, "p")
         data = watch_of(
             operator.comm, [field, *(x for parts in model.data.values() for _, x in parts)]

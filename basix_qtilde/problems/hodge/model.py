@@ -11,7 +11,6 @@ from basix_qtilde.coefficients.values import Value
 from basix_qtilde.domain.boundary import Boundary, Facets
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.tags import Tag, tag_list
-from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.problems.functionals import watch_of
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Discretisation
 from basix_qtilde.solvers.flux_balance import Drive
@@ -89,25 +88,25 @@ class HodgeModel:
         operator = discrete.operator
         self.u_load = self.du_load = None
         if ("natural", "u") in self.data:
-            self.u_load = natural_load(operator.inverse.blocks.space, discrete.proxy(k), discrete.b)
+            self.u_load = natural_load(operator.inverse.space, discrete.proxy(k), discrete.b)
         if discrete.c and ("natural", "du") in self.data:
             self.du_load = BoundaryLoad(operator.space, discrete.proxy(k + 1), r + 2, discrete.c)
         self.coefficients = watch_of(domain.comm, discrete.fields)
 
     def warn_if_rough(self) -> None:
         if inverse := self.discrete.operator.inverse_mass:
-            warn_if_rough(inverse.blocks, inverse.values, "σ")
+            inverse.warn_if_rough("σ")
 
     def drive(self) -> Drive:
         """The boundary data that cause a σ when u is zero."""
-        blocks = self.discrete.operator.inverse.blocks
+        inverse = self.discrete.operator.inverse
 
         def add_loads(add: Adder) -> None:
             if self.u_load:
                 self.u_load.add(lambda cells, loads: add(cells, -loads), self.data["natural", "u"])
 
         given = self.data.get(("essential", "sigma"), [])
-        return Drive(add_loads, interpolate_traces(blocks.space, blocks.layout, given))
+        return Drive(add_loads, interpolate_traces(inverse.space, inverse.layout, given))
 
     def natural_du(self) -> np.ndarray:
         operator = self.discrete.operator

@@ -4,7 +4,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.parallel import interrupts
 from basix_qtilde.problems.hodge.discretisation import Coefficients, Essential, discretise
 from basix_qtilde.solvers import eigen
@@ -38,7 +37,7 @@ def hodge_eigenpairs(
     size = operator.comm.allreduce(operator.halo.owned - len(operator.fixed))
     eigen.check_count(count, size)
     if k > 0:
-        warn_if_rough(operator.inverse.blocks, operator.inverse.values, "σ")
+        operator.inverse.warn_if_rough("σ")
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
     eigen.factor_if_small(operator, options)
     solver = HarmonicSolver(operator, Krylov(options))

@@ -12,7 +12,6 @@ from basix_qtilde.domain.mesh import Grid
 from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
-from basix_qtilde.operators.roughness import warn_if_rough
 from basix_qtilde.parallel import interrupts
 from basix_qtilde.parallel.collective import geometric_mean, together
 from basix_qtilde.problems.maxwell.medium import Medium, Walls
@@ -67,7 +66,7 @@ def maxwell_eigenmodes(
     """
     medium = Medium(mesh, r, permittivity, permeability, magnetic, None, facet_tags, cell_tags)
     domain, operator = medium.domain, Condensed(_laplacian(medium), r)
-    warn_if_rough(operator.inverse.blocks, operator.inverse.values, "E")
+    operator.inverse.warn_if_rough("E")
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
     eigen.factor_if_small(operator, options)
     solver = HarmonicSolver(operator, Krylov(options))
@@ -90,4 +89,4 @@ def maxwell_eigenmodes(
     values, vectors = eigen.lowest_eigenpairs(solver, inverse, count, available)
     options.report_unused()
     fields = (operator.sigma(operator.halo.extend(b)) for b in (vectors / np.sqrt(values)).T)
-    return values, [operator.inverse.blocks.function(e, f"E_{i}") for i, e in enumerate(fields)]
+    return values, [operator.inverse.function(e, f"E_{i}") for i, e in enumerate(fields)]

@@ -1,5 +1,6 @@
 """Maxwell's equations in time, with no linear solve."""
 
+import functools
 import math
 from collections.abc import Callable
 from decimal import ROUND_DOWN, Context
@@ -127,7 +128,8 @@ class MaxwellSolver:
         self._domain, self._public = domain, PublicSpace(wave.space)
         self._clock, self._dt = Clock(time), 0.0
         self.t = self._clock.t
-        warn_if_rough(wave.blocks, wave.inverse(), "E")
+        solve = functools.partial(wave.blocks.multiply, wave.inverse())
+        warn_if_rough(wave.blocks.space, wave.blocks.layout, solve, field="E")
 
         def vector_field(value: Value | TimeFunction, name: str, k: int) -> tuple[Field, bool]:
             with together(domain.comm):

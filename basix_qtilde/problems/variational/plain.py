@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from basix_qtilde.coefficients.watch import Watch
 from basix_qtilde.elements import element
 from basix_qtilde.kernels.pivoting import inverses_of
-from basix_qtilde.operators.inverse_mass import singular_node
+from basix_qtilde.operators.inverse import singular_node
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.parallel.halo import Halo

@@ -42,20 +42,11 @@ class TwoPointMatrix:
 
     def __init__(self, system: System) -> None:
         operator, self.diagonal = system.operator, system.ties()
-        self.domain, self.r = domain, r = operator.domain, operator.r
+        self.domain, self.r = operator.domain, operator.r
         if operator.reaction:
             self.diagonal += operator.mass(np.ones(len(self.diagonal)), operator.reaction)
         self.diagonal *= system.scale
-        nodes, weights = line.lobatto(r)
-        ends = np.eye(r, r + 1) + np.eye(r, r + 1, 1)
-        along = np.diff(nodes)[:, None] * ends * weights / 2
-        average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1))
-        average = system.scale * average.toarray()
-        diagonal, layout = operator.inverse.diagonal, operator.inverse.layout
-        self.conductance = np.empty((domain.count, len(average)))
-        for cells in domain.chunks(average.shape[1], domain.batches.order):
-            self.conductance[cells] = layout.gather_unsigned(diagonal, cells) @ average.T
-        operator.inverse.release()
+        self.conductance = system.scale * operator.conductances()
 
     def fits_single_precision(self) -> bool:
         """Whether all the weights lie well within its range. Collective."""

@@ -1,0 +1,111 @@
+"""The lowest-order stencil and flux, which store no mass, against their twin that does."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh as dmesh
+
+import basix_qtilde as qt
+import plain_ufl as plain
+from basix_qtilde.kernels import stencil
+from meshes import partitioner_for, scrambled_mesh, shear, smooth, tag_facets
+
+pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:The mesh is rough")]
+COMM = MPI.COMM_WORLD
+
+
+def fan(n, count=7):
+    """A polygon of quadrilaterals that all meet at its centre. In 3D it has two layers."""
+    angles = np.pi * np.arange(2 * count) / count
+    radii = np.tile([1, 1.3], count)
+    x = np.vstack([[0, 0], (radii * [np.cos(angles), np.sin(angles)]).T]) / 2.6 + 0.5
+    cells = np.array([[0, i + 1, (i + 2) % (2 * count) + 1, i + 2] for i in range(0, 2 * count, 2)])
+    if n == 3:
+        cells = np.vstack([np.hstack([cells, cells + len(x)]) + i * len(x) for i in range(2)])
+        x = np.vstack([np.column_stack([x, np.full(len(x), z)]) for z in (0, 0.4, 1)])
+    name, own = "quadrilateral" if n == 2 else "hexahedron", slice(0 if COMM.rank else None)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(n,)))
+    partitioner = partitioner_for(True, dmesh.GhostMode.none)
+    return dmesh.create_mesh(COMM, cells[own], element, x[own], partitioner)
+
+
+def part_of_a_mesh(n):
+    """On a submesh, the owner of a vertex or of a flux may have no cell there."""
+    whole = scrambled_mesh(n, 5, ghost_mode=dmesh.GhostMode.shared_facet)
+    cells = dmesh.locate_entities(whole, n, lambda x: x[0] + x[1] < 1.3)
+    return dmesh.create_submesh(whole, n, cells)[0]
+
+
+MESHES = {
+    "boxes": lambda n: scrambled_mesh(n, 5),
+    "sheared": lambda n: scrambled_mesh(n, 4, shear, ghost_mode=dmesh.GhostMode.shared_facet),
+    "curved": lambda n: scrambled_mesh(n, 4, smooth, degree=2),
+    "on one rank": lambda n: scrambled_mesh(n, 3, one_rank=True),
+    "fan": fan,
+    "submesh": part_of_a_mesh,
+}
+
+
+def operator_of(mesh, kind):
+    n = mesh.topology.dim
+    tags = tag_facets(mesh, {1: lambda x: x[0] < 0.3, 2: lambda x: x[0] > 0.7})
+    arguments = {
+        "scalar": {"permeability": 2.0},
+        "robin": {"robin": {2: (lambda x: 1 + x[1] ** 2, 0.0)}, "storage": lambda x: x[0] ** 2},
+        "nonsymmetric": {"rule": "nonsymmetric"},
+    }[kind]
+    arguments.setdefault("permeability", lambda x: plain.tensor(x, n))
+    return qt.DarcyProblem(mesh, 1, pressure={1: 0.0}, facet_tags=tags, **arguments)._model.operator
+
+
+def assert_close(found, expected):
+    size = COMM.allreduce(np.abs(expected).max(initial=0), MPI.MAX)
+    assert COMM.allreduce(np.abs(found - expected).max(initial=0), MPI.MAX) < 1e-12 * size
+
+
+@pytest.mark.parametrize("kind", ["scalar", "robin", "nonsymmetric"])
+@pytest.mark.parametrize("mesh", MESHES)
+@pytest.mark.parametrize("n", [2, 3])
+def test_it_is_its_plain_twin_on_any_ranks(monkeypatch, n, mesh, kind):
+    monkeypatch.setattr(stencil, "_STAGE", 3)  # so that the ring goes round
+    ours = operator_of(MESHES[mesh](n), kind)
+    twin, rng = ours.plain, np.random.default_rng(COMM.rank)
+    assert ours.inverse.is_diagonal == twin.inverse.is_diagonal
+    p = rng.standard_normal(ours.halo.owned)
+    assert_close(ours.apply(p), twin.apply(p))
+    assert_close(ours.mass(p), twin.mass(p))
+    matrix = ours.assemble(p, 0.5)
+    assert (matrix - twin.assemble(p, 0.5)).norm() < 1e-13 * matrix.norm()
+    if ours.inverse.is_diagonal:
+        assert_close(ours.conductances(), twin.conductances())
+
+    def public(operator, sigma):
+        return operator.inverse.function(sigma, "flux").x.array
+
+    for pressure in p, p * (np.arange(len(p)) == 1):  # the second loads only a few vertices
+        sigmas = [each.sigma(pressure) for each in (ours, twin)]
+        assert_close(public(ours, sigmas[0]), public(twin, sigmas[1]))
+        assert_close(ours.balance(sigmas[0], p), twin.balance(sigmas[1], p))
+
+    # With fluxes on the closed facets, which are where the flux of a pressure is zero.
+    is_fixed = public(twin, twin.inverse.diagonal) == 0
+    flux = public(ours, ours.sigma(p))
+    trace = is_fixed * np.sin(qt.NodalDofMap(ours.inverse.space.V).position @ [1, 2, 3])
+    lifts, reactions = [], []
+    for each in ours, twin:
+        inverse = each.inverse
+        lifts.append(public(each, inverse.lift(inverse.layout.zeros(), inverse.vector(trace))))
+        reaction = inverse.layout.halo.extend(inverse.on_fixed(inverse.vector(flux + trace)))
+        reactions.append(public(each, reaction) * is_fixed)
+    assert_close(*lifts)
+    assert_close(*reactions)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_constant_pressure_drives_exactly_no_flow_on_any_ranks(n):
+    mesh = scrambled_mesh(n, 4, smooth)
+    operator = qt.DarcyProblem(mesh, 1, lambda x: plain.tensor(x, n) * 1e9 ** x[0])._model.operator
+    assert not operator.apply(np.full(operator.halo.owned, np.pi)).any()
