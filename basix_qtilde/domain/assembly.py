@@ -1,15 +1,13 @@
 """Sparse matrices from matrices on the cells."""
 
-import math
-
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from basix_qtilde.domain.layout import Layout
 from basix_qtilde.kernels.signed_indices import SignedIndices
-from basix_qtilde.kernels.sparse_rows import sum_cells
-from basix_qtilde.parallel.sparse import placed, to_petsc
+from basix_qtilde.kernels.sparse_rows import copy_cell_rows, sum_cells
+from basix_qtilde.parallel.sparse import to_petsc
 
 
 def cell_triplets(
@@ -42,16 +40,7 @@ def pruned(matrix: np.ndarray) -> sp.csr_array:
 
 def conforming(rows: Layout, columns: Layout, matrix: sp.csr_array) -> PETSc.Mat:
     """The operator that is ``matrix`` on every cell, where cells agree on the rows they share."""
-    holder = np.full(rows.halo.size, -1)
-    holder[rows.dofs.indices.ravel()] = np.arange(math.prod(rows.dofs.shape))
-    held = np.flatnonzero(holder >= 0)
-    cells, dofs = np.divmod(holder[held], rows.dofs.shape[1])
-    part = sp.csr_array(matrix[dofs] if len(dofs) else (0, matrix.shape[1]))
-    lengths = np.diff(part.indptr)
-    places = np.repeat(columns.dofs.shape[1] * cells, lengths) + part.indices
-    entries = columns.dofs.reshape(-1).take(places, axis=0)
-    weights = np.repeat(rows.dofs[cells, dofs].signs * rows.share[held], lengths)
-    values = (part.data * weights * entries.signs, entries.indices, part.indptr)
-    local = placed(sp.csr_array(values, (len(held), columns.halo.size)), held, rows.halo.size)
-    local.sum_duplicates()
+    local = copy_cell_rows(
+        rows.dofs, columns.dofs, sp.csr_array(matrix), weights=rows.share, width=columns.halo.size
+    )
     return to_petsc(local, rows.halo, columns.halo)

@@ -73,6 +73,7 @@ class Numbering:
         self._comm, self._topology, self._n = mesh.comm, mesh.topology, mesh.topology.dim
         self._count = self._topology.index_map(self._n).size_local
         self._trimmed: dict[tuple[int, int], Layout] = {}
+        self._entities: dict[int, Layout] = {}
         self._has_chains = True
 
     def entities(self, d: int) -> np.ndarray:
@@ -150,23 +151,26 @@ class Numbering:
     def trimmed(self, k: int, r: int, keep: bool = True) -> Layout:
         """A layout for the k-faces of the Lobatto sub-grid. For k = 0 they are the mesh nodes.
 
-        At r = 1 the numbers are the topology's, and for k = n they run cell by cell.
+        For k = n the numbers run cell by cell.
 
         Args:
             keep: Whether later calls are to share it. They get the same numbers in any case.
         """
         if (layout := self._trimmed.get((k, r))) is None:
             layout = self.by_entity(k, r)
-            if r > 1 and k < self._n:
+            if k < self._n and self._has_chains:
                 layout = layout.in_runs(self.batches)[0]
-            if keep or r == 1:
+            if keep:
                 self._trimmed[k, r] = layout
         return layout
 
     def by_entity(self, k: int, r: int) -> Layout:
-        """The same faces in the topology's order, which costs less but slows the cell kernels."""
-        if r == 1 and (k, r) in self._trimmed:
-            return self._trimmed[k, r]
+        """The same faces in the topology's order, which costs less but slows the cell kernels.
+
+        At r = 1 the numbers are the topology's own.
+        """
+        if r == 1 and k in self._entities:
+            return self._entities[k]
         widths = {
             d: width
             for d in range(k, self._n + 1)
@@ -189,4 +193,4 @@ class Numbering:
                 next_ghost += width * len(remote)
         dofs = self._cell_dofs(k, r, False, first)
         halo = Halo.create(self._comm, owned, np.concatenate(ghosts), np.concatenate(owners))
-        return Layout(halo, dofs)
+        return self._entities.setdefault(k, Layout(halo, dofs)) if r == 1 else Layout(halo, dofs)

@@ -99,7 +99,7 @@ def _rims(domain: Domain, seen: Facets) -> _Rims:
     outward = reference.incidence(n, n - 1, 1).toarray().T
     incidence = (outward * reference.incidence(n, n - 2, 1).toarray())[domain.facet_columns]
     columns = np.nonzero(incidence)[1].reshape(2 * n, -1)[sides]
-    layout = domain.numbering.trimmed(n - 2, 1)
+    layout = domain.numbering.by_entity(n - 2, 1)
     dofs = layout.dofs[cells[:, None], columns]
     signs = incidence[sides[:, None], columns] * dofs.signs * domain.orientation[cells, None]
     numbers = (domain.comm.exscan(len(cells)) or 0) + np.indices(signs.shape)[0]
@@ -117,7 +117,7 @@ def _patches(domain: Domain, rims: _Rims) -> tuple[int, np.ndarray, np.ndarray]:
         A bound on the patches' numbers; each facet's patch; and a sign under which it faces as its
         neighbours there do, which is zero on a one-sided patch.
     """
-    comm, halo = domain.comm, domain.numbering.trimmed(domain.n - 2, 1).halo
+    comm, halo = domain.comm, domain.numbering.by_entity(domain.n - 2, 1).halo
     # Each edge counts twice, once for each way. Two facets that face alike cancel on their edge.
     links, joins = 2 * rims.edges + ((rims.signs > 0) == rims.is_first), rims.counts == 2
     links = np.where(joins, links, (links * joins).max(axis=1, keepdims=True))
@@ -134,7 +134,7 @@ def _has_rim(
     domain: Domain, rims: _Rims, count: int, patches: np.ndarray, turns: np.ndarray
 ) -> np.ndarray:
     """For each patch, whether its facets fail to cancel on some edge. The edge's owner tells."""
-    halo, (rows, _) = domain.numbering.trimmed(domain.n - 2, 1).halo, np.nonzero(rims.counts != 2)
+    halo, (rows, _) = domain.numbering.by_entity(domain.n - 2, 1).halo, np.nonzero(rims.counts != 2)
     edges, signs = (part[rims.counts != 2] for part in (rims.edges, rims.signs))
     owners = np.append(np.full(halo.owned, halo.comm.rank), halo.index_map.owners)[edges]
     ends = np.column_stack([patches[rows], halo.global_indices()[edges], turns[rows] * signs])

@@ -149,7 +149,7 @@ def parallel_directions(domain: Domain, j: int) -> np.ndarray:
     With these, parallel edges all point the same way, and so do parallel faces. Only a sheet of
     them that is twisted like a Möbius strip keeps signs that disagree.
     """
-    layout, m = domain.numbering.trimmed(j, 1), math.comb(domain.n, j)
+    layout, m = domain.numbering.by_entity(j, 1), math.comb(domain.n, j)
     halo, parallel = layout.halo, layout.dofs.reshape(domain.count * m, 2 ** (domain.n - j))
     # Each entity counts twice, once for each direction, so a packed index names one of the two.
     links = np.concatenate([parallel.packed, parallel.flipped(np.array(True)).packed])

@@ -67,6 +67,27 @@ i64 sum_cells(i64 count, const i64 *starts, const i64 *sources, i64 height, i64 
   return end;
 }
 
+/* Row i is weights[i] times one cell's row of a matrix that all cells share, in the signed `rows` and
+   `columns` of that cell. holders[i] is `height` times the cell plus its row, or -1 for none. */
+i64 copy_cell_rows(i64 count, const i64 *holders, const double *weights, i64 height, i64 width,
+                   const int32_t *rows, const int32_t *columns, const int32_t *local_ends,
+                   const int32_t *local_columns, const double *local_values, i64 *ends,
+                   i64 *indices, double *values) {
+  for (i64 row = 0; row < count; row++) {
+    i64 holder = holders[row], later = holders[row + 16 < count ? row + 16 : row], start = ends[row];
+    __builtin_prefetch(rows + later), __builtin_prefetch(columns + later / height * width);
+    int length = 0;
+    if (holder >= 0)
+      for (int32_t e = local_ends[holder % height]; e < local_ends[holder % height + 1]; e++) {
+        int32_t dof = columns[holder / height * width + local_columns[e]];
+        double value = (1 - 2 * ((dof ^ rows[holder]) & 1)) * weights[row] * local_values[e];
+        length = add_entry(indices + start, values + start, length, dof >> 1, value);
+      }
+    ends[row + 1] = start + length;
+  }
+  return ends[count];
+}
+
 /* Drop the entries below 1e-14 of the geometric mean of the largest in their row and in their
    column, and sort the others by column. `tops` is zero for each column. Returns their count. */
 i64 prune(i64 rows, int32_t *ends, int32_t *columns, double *values, double *tops) {

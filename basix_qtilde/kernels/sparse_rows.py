@@ -58,6 +58,30 @@ def sum_cells(
     return sp.csr_array((out[2], out[1], narrow(out[0]) if count < 2**31 else out[0]), shape)
 
 
+def copy_cell_rows(
+    rows: SignedIndices,
+    columns: SignedIndices,
+    matrix: sp.csr_array,
+    *,
+    weights: np.ndarray,
+    width: int,
+) -> sp.csr_array:
+    """The matrix with each row of the cells' common ``matrix`` once, times its weight."""
+    holders = np.full(len(weights), -1, np.int64)
+    holders[rows.indices.ravel()] = np.arange(rows.packed.size)
+    most = len(holders) * int(np.diff(matrix.indptr).max())
+    out = np.zeros(len(holders) + 1, np.int64), np.empty(most, np.int64), np.empty(most)
+    cells = *matrix.shape, narrow(rows.packed), narrow(columns.packed)
+    local = narrow(matrix.indptr), narrow(matrix.indices), np.asarray(matrix.data, float)
+    call = build.load("sparse_rows.c").call
+    count = call("copy_cell_rows", len(holders), holders, weights, *cells, *local, *out)
+    out[2].resize(count, refcheck=False)
+    ends = narrow(out[0]) if count < 2**31 else out[0]
+    result = sp.csr_array((out[2], narrow(out[1][:count]), ends), (len(holders), width))
+    result.has_canonical_format = True
+    return result
+
+
 def pruned(matrix: sp.csr_array) -> sp.csr_array:
     """Without the entries that are rounding beside both their row and their column. In place."""
     out = matrix.data, narrow(matrix.indices), narrow(matrix.indptr)

@@ -117,12 +117,9 @@ class NodeBlocks(Generic[Space]):
             node_of = np.append(node_of, np.zeros(len(strangers), np.int32))
         node_of[arrived] = their_nodes - nodes.start
         node_of[away] = -1
-        # In the order in which the cells reach them, the nodes are mostly in the cache when needed.
-        domain, r = self.space.domain, self.space.r
-        if r == 1:  # at a higher degree they are in that order already
-            order = domain.batches.first_seen(domain.numbering.trimmed(0, 1).dofs, nodes.owned)
-            node_of = np.append(order, np.int32(-1))[node_of]
-        pattern = BlockPattern(node_of, symmetric, (self.space.layout.dofs, domain.batches))
+        pattern = BlockPattern(
+            node_of, symmetric, (self.space.layout.dofs, self.space.domain.batches)
+        )
         positions = pattern.positions
         positions[away] = pattern.size + np.arange(len(away))
         start = np.int64(self._comm.exscan(pattern.size) or 0)

@@ -26,6 +26,11 @@ def from_triplets(
 
 def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
     """The sum over the ranks of matrices on local indices."""
+    return owned_rows(summed_rows(local, rows, columns), columns.owned, rows.comm)
+
+
+def summed_rows(local: sp.sparray, rows: Halo, columns: Halo) -> sp.csr_array:
+    """This rank's rows of the sum of matrices on local indices, with global column indices."""
     local, comm = sp.csr_array(local), rows.comm
     if comm.size > 1:
         indices = columns.global_indices()[local.indices]
@@ -46,17 +51,22 @@ def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
         )
         added = np.cumsum(np.bincount(targets + 1, minlength=rows.owned + 1))
         local = sp.csr_array((values, indices, local.indptr[: rows.owned + 1] + added), shape)
-    return owned_rows(local, columns.owned, comm)
+    return local
 
 
 def from_petsc(matrix: PETSc.Mat, comm: MPI.Comm) -> tuple[sp.csr_array, Halo]:
     """This rank's rows on local column indices, and the halo of those columns."""
-    rows, (start, end) = local_rows(matrix), matrix.getOwnershipRangeColumn()
+    return localised(local_rows(matrix), matrix.getOwnershipRangesColumn(), comm)
+
+
+def localised(rows: sp.csr_array, ranges: np.ndarray, comm: MPI.Comm) -> tuple[sp.csr_array, Halo]:
+    """Rows on local column indices, and their halo, from global ones in these ownership ranges."""
+    start, end = ranges[comm.rank : comm.rank + 2].tolist()
     if comm.size == 1:
         return rows, Halo.create(comm, end, *np.empty((2, 0), int))
     is_far = (rows.indices < start) | (rows.indices >= end)
     ghosts, places = np.unique(rows.indices[is_far], return_inverse=True)
-    owners = np.searchsorted(matrix.getOwnershipRangesColumn(), ghosts, side="right") - 1
+    owners = np.searchsorted(ranges, ghosts, side="right") - 1
     columns = rows.indices - start
     columns[is_far] = end - start + places
     halo = Halo.create(comm, end - start, ghosts, owners)

@@ -25,7 +25,7 @@ class FacetFluxes:
         weights, ends = line.lobatto(r)[1][None], np.eye(r + 1)[[0, r]]
         self._sum = reference.componentwise(domain.n, domain.n - 1, weights, ends)
         self.signs = np.where(domain.exterior, 1, domain.facet_signs).astype(np.int8)
-        facets = domain.numbering.trimmed(domain.n - 1, 1)
+        facets = domain.numbering.by_entity(domain.n - 1, 1)
         turned = np.empty(self.signs.shape, bool)
         turned[:, domain.facet_columns] = self.signs != domain.facet_signs
         self._layout = Layout(facets.halo, facets.dofs.flipped(turned))

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from basix_qtilde.coefficients.field import Field
 from basix_qtilde.coefficients.products import InnerProduct
 from basix_qtilde.coefficients.values import Value, coefficient_shapes, field_shapes
+from basix_qtilde.domain import flat
 from basix_qtilde.domain.boundary import Boundary, Facets
 from basix_qtilde.domain.maps import Proxy, check_proxy, proxy_of
 from basix_qtilde.domain.mesh import Domain, Grid
@@ -20,7 +21,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.multipoint import condense
-from basix_qtilde.parallel.collective import together
+from basix_qtilde.parallel.collective import anywhere, together
 from basix_qtilde.spaces.loads import VolumeLoad
 from basix_qtilde.spaces.public import PublicSpace
 
@@ -107,6 +108,9 @@ class Discretisation:
 
     def function(self, owned: np.ndarray, name: str) -> fem.Function:
         """The Function u of a vector of unknowns."""
+        if not anywhere(self.domain.comm, owned):  # as a harmonic part mostly is
+            flat.warn_of_signs(self.domain, self.operator.space.proxy, name)
+            return fem.Function(self.public.V, name=name, dtype=np.float64)
         if self.is_scaled:  # project w / b
             owned = self.plain_solve(self.operator.mass(owned))
         return self.public.function(self.operator.halo.extend(owned), name)

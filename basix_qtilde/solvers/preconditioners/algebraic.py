@@ -38,7 +38,7 @@ CELLS = {2: Tuning(0.5, 0), 3: Tuning(0.5, 2)}  # two-point, below a level that 
 VERTICES = Tuning(0.5, 2)  # the stiffness of Q₁
 AUXILIARY = Tuning(0.25, 2)  # the scalar Laplacians of the auxiliary spaces
 SYSTEMS = Tuning(0.4, 2)  # a user's block, which may be a nearly incompressible solid's
-COMPONENTS = Tuning(0.25, 2, 4)  # even weights, where an iteration costs several products with S
+COMPONENTS = Tuning(0.25, 2)  # even weights, where an iteration costs several products with S
 
 
 def tune_boomeramg(options: Options, tuning: Tuning, prefix: str = "") -> None:

@@ -48,7 +48,7 @@ def _sweep(operator: Condensed, patch: Patch) -> np.ndarray:
 
 def _advance(domain: Domain, steps: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Whether the steps grow (+1) or fall (-1) along each axis of these cells."""
-    facets, steps = domain.numbering.trimmed(domain.n - 1, 1), np.nan_to_num(steps, posinf=0)
+    facets, steps = domain.numbering.by_entity(domain.n - 1, 1), np.nan_to_num(steps, posinf=0)
     sums = facets.zeros()
     facets.add_unsigned(sums, slice(None), np.repeat(steps, 2 * domain.n))
     means = facets.gather_unsigned(facets.halo.sum(sums), cells)[:, domain.facet_columns]

@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from basix_qtilde.forms import line
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.finite_differences import assemble_lumped, lumped
 from basix_qtilde.parallel import sparse
 from basix_qtilde.parallel.collective import anywhere
 from basix_qtilde.solvers import direct
@@ -58,11 +58,11 @@ def configure(
     a box mesh. It understates only the modes that the smoother removes.
     """
     operator = system.operator
-    coarse = Condensed(operator.laplacian, 1, line.lobatto(1))
+    coarse = lumped(operator)
     ties = np.zeros(coarse.halo.owned)
     if anywhere(coarse.comm, len(coarse.fixed) > 0):
         ties = System.of(coarse, Sizes(coarse)).ties()
-    matrix = coarse.assemble(ties, shift)
+    matrix = assemble_lumped(coarse, ties, shift)
     matrix.scale(system.scale)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     refinement = SubGrid.of(operator).refinement()
@@ -93,7 +93,7 @@ def _configure_coarse(
         ksp.setOperators(scalars)
         tuning = algebraic.COMPONENTS
         if coarse.comm.size > 1:  # where aggressive coarsening adds up to half of the iterations
-            tuning = tuning._replace(paths=0)
+            tuning = tuning._replace(paths=0, width=4)
         algebraic.configure(ksp.getPC(), options, scalars, tuning, _COARSE)
         return
     attach_constants(matrix, coarse, constants)
