@@ -96,8 +96,9 @@ class Layout:
 
     def cell_counts(self) -> np.ndarray:
         """How many cells hold each DOF, over all ranks, and at least one; a local vector."""
-        counts = np.bincount(self.dofs.indices.ravel(), minlength=self.halo.size).astype(float)
-        return np.maximum(self.halo.sum(counts), 1)
+        counts = self.zeros()
+        indices.call("count", self.dofs.packed.size, self.dofs.packed, counts)
+        return np.maximum(self.halo.sum(counts), 1, out=counts)
 
     @functools.cached_property
     def _border_shares(self) -> tuple[np.ndarray, np.ndarray]:

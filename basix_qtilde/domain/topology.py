@@ -21,11 +21,17 @@ def pieces(halo: Halo, links: np.ndarray) -> tuple[int, np.ndarray]:
     Returns:
         The number of pieces, and the piece of each row, numbered alike on all ranks.
     """
-    comm, (count, local) = halo.comm, indices.connected_parts(links, halo.size)
-    own = local[links[:, 0]]
-    used = np.bincount(own, minlength=count) > 0
+    return joined_parts(halo, *indices.connected_parts(links, halo.size), links[:, 0])
+
+
+def joined_parts(
+    halo: Halo, count: int, local: np.ndarray, wanted: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """The `pieces` of the ``wanted`` entities, from each entity's part among this rank's."""
+    comm, own, used = halo.comm, local[wanted], np.zeros(count, bool)
+    used[own] = True
     if comm.size == 1:
-        return int(used.sum()), (np.cumsum(used) - 1)[own]
+        return int(used.sum()), (np.cumsum(used, dtype=np.int32) - 1)[own]
     # A rank's pieces meet those that hold their ghosts on the owners' ranks.
     theirs, ghosts = halo.forward(local.astype(np.int64)), slice(halo.owned, None)
     meetings = np.stack([local[ghosts], theirs[ghosts], halo.index_map.owners], axis=1)

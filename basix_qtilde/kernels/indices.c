@@ -47,6 +47,11 @@ i64 mark(i64 count, const int32_t *dofs, uint8_t *mask) {
   return 0;
 }
 
+i64 count(i64 size, const int32_t *dofs, double *counts) {
+  for (i64 i = 0; i < size; i++) counts[dofs[i] >> 1]++;
+  return 0;
+}
+
 i64 renumber(i64 count, int32_t *dofs, const int32_t *positions) {
   for (i64 i = 0; i < count; i++) dofs[i] = 2 * positions[dofs[i] >> 1] + (dofs[i] & 1);
   return 0;
@@ -93,15 +98,42 @@ INLINE int32_t root(int32_t *parents, int32_t i) {
   return i;
 }
 
+INLINE void join(int32_t *parents, int32_t i, int32_t j) {
+  int32_t a = root(parents, i), b = root(parents, j);
+  parents[a > b ? a : b] = a > b ? b : a;
+}
+
+/* From parents to the numbers of the connected parts. Returns their count. */
+static i64 number_parts(i64 size, int32_t *labels) {
+  int32_t count = 0; /* a parent comes before its children, so it has its label already */
+  for (i64 i = 0; i < size; i++) labels[i] = labels[i] == i ? count++ : labels[labels[i]];
+  return count;
+}
+
 /* Join the entries of each row of links[rows][width]. Returns the number of connected parts. */
 i64 label(i64 rows, i64 width, const int32_t *links, i64 size, int32_t *labels) {
   for (i64 i = 0; i < size; i++) labels[i] = i;
   for (i64 row = 0; row < rows; row++, links += width)
-    for (int j = 1; j < width; j++) {
-      int32_t a = root(labels, links[0]), b = root(labels, links[j]);
-      labels[a > b ? a : b] = a > b ? b : a;
-    }
-  int32_t count = 0; /* a parent comes before its children, so it has its label already */
-  for (i64 i = 0; i < size; i++) labels[i] = labels[i] == i ? count++ : labels[labels[i]];
-  return count;
+    for (int j = 1; j < width; j++) join(labels, links[0], links[j]);
+  return number_parts(size, labels);
+}
+
+/* The same, joining each row to its neighbours[row][:] whose weights are above `least`.
+   Neighbour -1 is none, and two rows list each other. */
+i64 label_graph(i64 rows, i64 width, const int32_t *neighbours, const double *weights, double least,
+                i64 size, int32_t *labels) {
+  for (i64 i = 0; i < size; i++) labels[i] = i;
+  for (i64 row = 0; row < rows; row++)
+    for (i64 e = row * width; e < (row + 1) * width; e++)
+      if (neighbours[e] > row && weights[e] > least) join(labels, row, neighbours[e]);
+  return number_parts(size, labels);
+}
+
+/* Add the weights that leave each label to sums[label], unless that is -1. */
+i64 sum_leaving(i64 rows, i64 width, const int32_t *neighbours, const double *weights,
+                const int32_t *labels, double *sums) {
+  for (i64 row = 0; row < rows; row++)
+    for (i64 e = row * width; labels[row] >= 0 && e < (row + 1) * width; e++)
+      if (neighbours[e] < 0 || labels[neighbours[e]] != labels[row]) sums[labels[row]] += weights[e];
+  return 0;
 }

@@ -62,8 +62,9 @@ class Relaxation:
         self._cells, batches = len(neighbours), Batches.plain(len(neighbours))
         self.owned, self._faces = batches.count * LANES * r**n, n * (r + 1) * r ** (n - 1)
         self._ghosts, self.x, self._b = ghosts, np.empty(0), np.empty(0)
-        self._coarse = int(groups.max(initial=-1)) + 1  # which is also the spare lanes' group
-        self._groups = np.full((batches.count, r**n, LANES), self._coarse, np.int32)
+        self._coarse = int(groups.max(initial=-1)) + 1
+        # A spare lane has no weights and no load, so it may be in any group.
+        self._groups = np.zeros((batches.count, r**n, LANES), np.int32)
         for lane in range(LANES):
             self._groups[: len(groups[lane::LANES]), :, lane] = groups[lane::LANES]
         self._weights = np.zeros((batches.count, self._faces + 2 * r**n, LANES), np.float32)
@@ -86,8 +87,7 @@ class Relaxation:
 
     def start(self, load: np.ndarray) -> None:
         """b = load, which runs cell by cell, and x = 0."""
-        self.x, self._b = np.zeros(self.owned + self._ghosts + 1), np.empty(self.owned)
-        self._b[-LANES * self._size :] = 0  # for the spare lanes
+        self.x, self._b = build.aligned(self.owned + self._ghosts + 1), build.aligned(self.owned)
         self._call("transpose", self._cells, np.ascontiguousarray(load, float), self._b, False)
 
     def relax(self, backward: bool) -> None:
@@ -96,13 +96,13 @@ class Relaxation:
 
     def restrict(self) -> np.ndarray:
         """The sum of b - A x over each group."""
-        sums = np.zeros(self._coarse + 1)
+        sums = np.zeros(self._coarse)
         self._call("restrict_residual", *self._graph, self._b, self.x, self._groups, sums)
-        return sums[:-1]
+        return sums
 
     def correct(self, constants: np.ndarray) -> None:
         """Add a constant to x on each group."""
-        self._call("add_constants", self.owned, self._groups, np.append(constants, 0), self.x)
+        self._call("add_constants", self.owned, self._groups, constants, self.x)
 
     def result(self) -> np.ndarray:
         """x, cell by cell. The vectors are then freed until the next `start`."""

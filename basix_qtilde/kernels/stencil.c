@@ -126,10 +126,13 @@ INLINE int is_rounding(double entry, double first, double second) {
   return entry <= 1e-13 * (first + second) && (entry == 0 || entry <= 1e-13 * sqrt(first) * sqrt(second));
 }
 
-/* M at the next vertices, with zeros in `extra` more rows and columns; or with no extra, in one more
-   than the most cells. */
-static Block assemble(Mesh mesh, Mass mass, i64 count, const int32_t *vertices, int extra,
-                      int32_t *scratch, vec *a) {
+/* Zero the rows and columns from `first` to `last`. */
+INLINE void clear(int first, int last, vec *a) {
+  memset(&A(first, 0), 0, sizeof(vec) * (&A(last, 0) - &A(first, 0)));
+}
+
+/* M at the next vertices. */
+static Block assemble(Mesh mesh, Mass mass, i64 count, const int32_t *vertices, int32_t *scratch, vec *a) {
   Block block = {count < LANES ? count : LANES};
   for (int l = 0; l < block.lanes; l++) {
     Lane *lane = block.lane + l;
@@ -138,8 +141,7 @@ static Block assemble(Mesh mesh, Mass mass, i64 count, const int32_t *vertices, 
     if (lane->size > block.size) block.size = lane->size;
     if (lane->count > block.most) block.most = lane->count;
   }
-  int total = block.size + (extra ? extra : block.most + 1);
-  memset(a, 0, sizeof(vec) * (SYMMETRIC ? total * (total + 1) / 2 : total * total));
+  clear(0, block.size, a);
   for (int l = 0; l < LANES; l++) {
     Lane lane = block.lane[l];
     if (l + LANES < count) fetch_vertex(mesh, mass, vertices[l + LANES]);
@@ -163,14 +165,13 @@ static Block assemble(Mesh mesh, Mass mass, i64 count, const int32_t *vertices, 
 }
 
 /* Gaussian elimination of M from a matrix of `total` rows. The pivots are left inverted. */
-static void eliminate(Block *block, int total, vec *restrict a) {
-  for (int p = 0; p < block->size; p++) {
-    int first = block->coupled ? p + 1 : block->size;
-    vec pivot = A(p, p) = 1 / A(p, p), row[total];
-    for (int j = first; j < total; j++) row[j] = A(p, j) * pivot;
-    for (int i = first; i < total; i++) {
+static void eliminate(int size, int total, vec *restrict a) {
+  for (int p = 0; p < size; p++) {
+    vec pivot = A(p, p) = 1 / A(p, p), row[total + 1];
+    for (int j = p + 1; j < total; j++) row[j] = A(p, j) * pivot;
+    for (int i = p + 1; i < total; i++) {
       vec factor = A(i, p), *lower = &A(i, 0);
-      for (int j = first; j <= i; j++) lower[j] -= factor * row[j];
+      for (int j = p + 1; j <= i; j++) lower[j] -= factor * row[j];
       for (int j = i + 1; !SYMMETRIC && j < total; j++) A(i, j) -= factor * row[j];
     }
   }
@@ -180,11 +181,12 @@ static void eliminate(Block *block, int total, vec *restrict a) {
 i64 solve(MESH, MASS, vec *a, i64 count, const int32_t *vertices, i64 vectors, i64 length, double *x) {
   int32_t scratch[2 * LANES * N * valence];
   for (; count > 0; count -= LANES, vertices += LANES) {
-    Block block = assemble(THE_MESH, THE_MASS, count, vertices, vectors, scratch, a);
+    Block block = assemble(THE_MESH, THE_MASS, count, vertices, scratch, a);
     int size = block.size;
+    clear(size, size + vectors, a);
 #define EACH_DOF for (int l = 0; l < block.lanes; l++) for (int i = 0; i < block.lane[l].size; i++)
     for (int v = 0; v < vectors; v++) EACH_DOF A(i, size + v)[l] = x[v * length + block.lane[l].dofs[i]];
-    eliminate(&block, size + vectors, a);
+    eliminate(size, block.coupled ? size + vectors : 0, a);
     for (int v = 0; v < vectors; v++) {
       for (int p = size - 1; p >= 0; p--) {
         vec solved = A(p, size + v) *= A(p, p);
@@ -202,46 +204,89 @@ typedef struct {
   i64 column;
 } Coupling;
 
-/* Append the couplings of D M⁻¹ Dᵀ at these vertices to terms[rows[cell]][:room], of which there are
-   used[rows[cell]]. The outside is one more cell, with the pressure zero, and its couplings go to
-   `ground`. A corner's DOF i lies on the cell's facet facets[i][corner], where it adds to
-   conductance[cell][facet] as if M were diagonal. Returns whether M was found not to be. */
+/* Where the couplings go: to terms[rows[cell]][:room], of which there are used[rows[cell]]; or for
+   the outside, which is one more cell with the pressure zero, to ground[cell]. */
+typedef struct {
+  const int32_t *rows;
+  i64 room;
+  int32_t *used;
+  Coupling *terms;
+  double *ground;
+} Lists;
+
+INLINE Coupling *next_term(Lists out, int32_t cell) {
+  return out.terms + out.rows[cell] * out.room + out.used[out.rows[cell]];
+}
+
+/* A flux of a block: the places of the cells that it joins, and its entry in the first one's row
+   of D. The second is -1 for the outside. */
+typedef struct {
+  int first, second;
+  double flow;
+} Flux;
+
+#define CELL(place) ((uint32_t)lane.corners[place] / CORNERS)
+#define EACH_LANE for (int l = 0; l < block->lanes && (lane = block->lane[l], 1); l++)
+
+/* From -D M⁻¹ Dᵀ, which is what eliminating M leaves of the matrix with the rows [M, Dᵀ] and [D, 0] */
+static void add_multipoint(const Block *block, Flux fluxes[][LANES], vec *a, Lists out) {
+  int outside = block->size, first = outside + 1;
+  Lane lane;
+  clear(outside, first + block->most, a);
+  EACH_LANE for (int i = 0; i < lane.size; i++) {
+    Flux flux = fluxes[i][l];
+    A(first + flux.first, i)[l] = A(i, first + flux.first)[l] = flux.flow;
+    A(first + flux.second, i)[l] = A(i, first + flux.second)[l] = -flux.flow;
+  }
+  eliminate(block->size, first + block->most, a);
+  EACH_LANE for (int c = 0; c < lane.count; c++) { /* whose cells ascend */
+    Coupling *start = next_term(out, CELL(c)), *term = start;
+    out.ground[CELL(c)] += A(first + c, outside)[l];
+    for (int d = c + 1; d < lane.count; d++) {
+      term->weights[0] = A(first + c, first + d)[l], term->weights[WEIGHTS - 1] = A(first + d, first + c)[l];
+      term->column = CELL(d), term += CELL(d) != CELL(c);
+    }
+    out.used[out.rows[CELL(c)]] += term - start;
+  }
+}
+
+/* Append the couplings of D M⁻¹ Dᵀ at these vertices to the `Lists`. A corner's DOF i lies on the
+   cell's facet facets[i][corner], where it adds to conductance[cell][facet] as if M were diagonal.
+   Returns whether M was found not to be. */
 i64 add_couplings(MESH, MASS, vec *a, i64 count, const int32_t *vertices, const double *divergence,
                   const int32_t *facets, const int8_t *orientation, i64 room, int32_t *used,
                   Coupling *terms, double *ground, double *conductance) {
   int32_t scratch[2 * LANES * N * valence], coupled = 0;
+  Lists out = {rows, room, used, terms, ground};
+  Flux fluxes[N * valence][LANES];
+  vec inverse[N * valence];
   for (; count > 0; count -= LANES, vertices += LANES) {
-    Block block = assemble(THE_MESH, THE_MASS, count, vertices, 0, scratch, a);
-    int outside = block.size, first = outside + 1;
-    vec inverse[block.size + 1];
-    for (int i = 0; i < block.size; i++) inverse[i] = 1 / A(i, i);
-    for (int l = 0; l < block.lanes; l++)
-      for (int c = 0; c < block.lane[l].count; c++) {
-        uint32_t cell = (uint32_t)block.lane[l].corners[c] / CORNERS, corner = block.lane[l].corners[c] % CORNERS;
-        const Coupling *term = terms + rows[cell] * room + used[rows[cell]];
-        __builtin_prefetch(term), __builtin_prefetch(term + (block.lane[l].count - c) / 2 + 1);
-        UNROLL for (int i = 0; i < N; i++) {
-          int32_t s = block.lane[l].slots[c * N + i];
-          if (s < 0) continue;
-          double flow = signed_by(s, orientation[cell] * divergence[i * CORNERS + corner]);
-          conductance[(i64)cell * 2 * N + facets[i * CORNERS + corner]] += flow * flow * inverse[s >> 1][l];
-          A(first + c, s >> 1)[l] = A(s >> 1, first + c)[l] = flow;
-          A(s >> 1, outside)[l] = A(outside, s >> 1)[l] -= flow;
-        }
+    Block assembled = assemble(THE_MESH, THE_MASS, count, vertices, scratch, a), *block = &assembled;
+    Lane lane;
+    for (int i = 0; i < block->size; i++) inverse[i] = 1 / A(i, i);
+    EACH_LANE for (int c = 0, seen = 0; c < lane.count; c++) {
+      uint32_t cell = CELL(c), corner = (uint32_t)lane.corners[c] % CORNERS;
+      __builtin_prefetch(next_term(out, cell)), __builtin_prefetch(next_term(out, cell) + (lane.count - c) / 2 + 1);
+      UNROLL for (int i = 0; i < N; i++) {
+        int32_t s = lane.slots[c * N + i];
+        if (s < 0) continue;
+        double flow = divergence[i * CORNERS + corner];
+        conductance[(i64)cell * 2 * N + facets[i * CORNERS + corner]] += flow * flow * inverse[s >> 1][l];
+        if (s >> 1 < seen) fluxes[s >> 1][l].second = c;
+        else fluxes[seen++][l] = (Flux){c, -1, signed_by(s, orientation[cell] * flow)};
       }
-    eliminate(&block, first + block.most, a);
-    coupled |= block.coupled;
-    for (int l = 0; l < block.lanes; l++)
-      for (int c = 0; c < block.lane[l].count; c++) { /* whose cells ascend */
-        int32_t cell = (uint32_t)block.lane[l].corners[c] / CORNERS, row = rows[cell];
-        Coupling *term = terms + row * room + used[row];
-        ground[cell] += A(first + c, outside)[l];
-        for (int d = c + 1; d < block.lane[l].count; d++) {
-          term->weights[0] = A(first + c, first + d)[l], term->weights[WEIGHTS - 1] = A(first + d, first + c)[l];
-          term->column = (uint32_t)block.lane[l].corners[d] / CORNERS;
-          term += (term->weights[0] != 0 || term->weights[WEIGHTS - 1] != 0) && term->column != cell;
+    }
+    coupled |= block->coupled;
+    if (block->coupled) add_multipoint(block, fluxes, a, out);
+    else EACH_LANE for (int i = 0; i < lane.size; i++) {
+        Flux flux = fluxes[i][l];
+        double weight = flux.flow * flux.flow * inverse[i][l];
+        if (flux.second < 0) ground[CELL(flux.first)] += weight;
+        else if (CELL(flux.second) != CELL(flux.first)) {
+          Coupling *term = next_term(out, CELL(flux.first));
+          term->weights[0] = term->weights[WEIGHTS - 1] = weight, term->column = CELL(flux.second);
+          used[rows[CELL(flux.first)]]++;
         }
-        used[row] = term - (terms + row * room);
       }
   }
   return coupled;
@@ -256,6 +301,7 @@ i64 close_rows(i64 first, i64 last, const int32_t *rows, i64 room, int32_t *used
     const Coupling *term = terms + rows[cell] * room;
     for (int i = 0; cell + 2 < last && i < used[rows[cell + 2]]; i += 4) __builtin_prefetch(terms + rows[cell + 2] * room + i);
     for (const Coupling *stop = term + used[rows[cell]]; term < stop; term++) {
+      if (term->weights[0] == 0 && term->weights[WEIGHTS - 1] == 0) continue;
       i64 *at = place + term->column, is_new = *at < ends[cell];
       if (is_new) columns[*at = end++] = term->column;
       UNROLL for (int w = 0; w < WEIGHTS; w++)

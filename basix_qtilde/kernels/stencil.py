@@ -138,7 +138,7 @@ class VertexMass:
         vertices, far = self._vertices, self._far_masses
         ring = np.empty((self._ring + len(far), *far.shape[1:]))
         ring[self._ring :] = far
-        block = build.aligned((vertices.n * vertices.valence + extra) ** 2, LANES)
+        block = build.aligned((vertices.n * vertices.valence + extra + 1) ** 2, LANES)
         mass = vertices.valence, far.shape[1], ring, rows, self._slots, block
         last_cells, start = vertices.last_cells[chosen], 0
         for done in range(0, max(len(cells), 1), _STAGE):
@@ -165,7 +165,7 @@ class VertexMass:
         own, count, width = vertices.own, vertices.cells, 2 - vertices.symmetric
         divergence = reference.nodal_derivative(n, n - 1, 1).toarray()[0]
         facets = narrow(reference.projection(n, n - 1, 1).toarray().argmax(axis=0))
-        rows, room = self._rows(cells := np.arange(own)), 2**n * (vertices.valence - 1) + 1
+        rows, room = self._rows(cells := np.arange(own)), 2**n * max(vertices.valence, n)
         held = self._ring + count - own
         lists = room, np.zeros(held, np.int32), np.empty((held, room, width + 1))
         columns, weights = np.empty(vertices.pairs, np.int32), np.empty((vertices.pairs, width))

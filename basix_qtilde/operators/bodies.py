@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from basix_qtilde.coefficients.products import Rescaled
 from basix_qtilde.domain import topology
 from basix_qtilde.forms import line
-from basix_qtilde.kernels import reference
+from basix_qtilde.kernels import indices, reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import anywhere, largest, positive_range, total
 
@@ -32,12 +32,13 @@ class _Graph(Protocol):
 
     strengths: np.ndarray
     lowest: float  # of any conductance
+    size: int  # of an item: the successive owned DOFs that always lie in one body
 
     def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
         """Join the cells through all that conducts better than this.
 
         Returns:
-            The number of bodies, each owned DOF's body or -1, and each body's conductance to the
+            The number of bodies, each item's body or -1, and each body's conductance to the
             other cells and the boundary, as far as this rank holds it.
         """
 
@@ -51,7 +52,7 @@ class _FacetGraph:
 
     def __init__(self, operator: Condensed) -> None:
         self._domain = domain = operator.domain
-        self._size, self.hidden = operator.space.cell_size, np.ones(domain.count)
+        self.size, self.hidden = operator.space.cell_size, np.ones(domain.count)
         if operator.r == 1:
             self._facets = operator.conductances().take(domain.facet_columns, axis=1)
             self._best = functools.reduce(np.maximum, self._facets.T)
@@ -84,27 +85,20 @@ class _FacetGraph:
             self.hidden[cells] = np.maximum(ratios * weights.min() / weights.max() / 10, 1)
 
     def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
-        domain, is_strong = self._domain, self._best > least
-        strong = np.flatnonzero(is_strong).astype(np.int32)
-        links = np.empty((len(strong), 1 + 2 * domain.n), np.int32)
-        for part in domain.chunks(2 * domain.n, np.arange(len(strong))):
-            cells, rows = strong[part, None], slice(part[0], part[-1] + 1)
-            beyond, facets = (x.take(cells[:, 0], axis=0) for x in (self._beyond, self._facets))
-            links[rows, :1] = cells
-            links[rows, 1:] = np.where((facets > least) & (beyond >= 0), beyond, cells)
-        count, found = topology.pieces(self._halo, links)
-        labels = np.full(self._halo.size + 1, -1, np.int32)  # the last stands for the outside
-        own, leaks = labels[: domain.count], np.zeros(domain.count)
-        own[is_strong] = found
-        self._halo.forward(labels[:-1])
-        for rows in domain.slices(2 * domain.n):
-            is_leaking = labels.take(self._beyond[rows]) != own[rows, None]
-            leaks[rows] = np.einsum("cs,cs->c", self._facets[rows], is_leaking)
-        return count, np.repeat(own, self._size), np.bincount(own + 1, leaks, count + 1)[1:]
+        halo, strong = self._halo, np.flatnonzero(self._best > least)
+        graph, local = (*self._beyond.shape, self._beyond, self._facets), np.empty(halo.size, "i4")
+        parts = indices.call("label_graph", *graph, float(least), halo.size, local)
+        count, found = topology.joined_parts(halo, parts, local, strong)
+        labels, leaks = np.full(halo.size, -1, np.int32), np.zeros(count)
+        labels[strong] = found
+        indices.call("sum_leaving", *graph, halo.forward(labels), leaks)
+        return count, labels[: halo.owned], leaks
 
 
 class _VertexGraph:
     """For 0-forms, whose cells are joined through vertices."""
+
+    size = 1
 
     def __init__(self, operator: Condensed) -> None:
         assert operator.c is not None
@@ -192,28 +186,30 @@ def find_bodies(
         return None
     comm, owned, entries = operator.comm, operator.halo.owned, diagonal()
     graph = _FacetGraph(operator) if operator.space.is_pressure else _VertexGraph(operator)
-    hidden = (
-        np.repeat(graph.hidden, operator.space.cell_size) if isinstance(graph, _FacetGraph) else 1.0
-    )
+    hidden = np.repeat(graph.hidden, graph.size) if isinstance(graph, _FacetGraph) else 1.0
     sinks = (
         operator.mass(np.ones(owned), operator.reaction) if operator.reaction else np.zeros(owned)
     )
     pins = held()
     sinks[pins] += entries[pins]
-    columns, sizes = [sp.csc_array((owned, 0))], np.zeros(owned)
-    conductances, ratios = [np.empty(0)], [np.empty(0)]
+    size, columns = graph.size, [sp.csc_array((owned, 0))]
+    sinks, entries = (each.reshape(-1, size) @ np.ones(size) for each in (sinks, entries))
+    conductances, ratios, sizes = [np.empty(0)], [np.empty(0)], np.zeros(len(entries))
     softening, layout = np.ones(operator.domain.count), operator.space.layout
     for count, labels, leaks in _cuts(graph, comm):
-        sums = [np.bincount(labels + 1, x, count + 1)[1:] for x in (sinks, entries, None, sizes)]
+        bins = labels + np.intp(1)
+        sums = [np.bincount(bins, x, count + 1)[1:] for x in (sinks, entries, None, sizes)]
         energies, diagonals, counts, earlier = total(comm, np.array([sums[0] + leaks, *sums[1:]]))
         is_new = (energies < _SEALED * diagonals) & (earlier < counts**2)  # or it has not grown
-        sizes = np.append(counts, 0)[labels]
+        sizes = np.append(0.0, counts)[bins]
         if (is_lost := is_new & (energies < _LOST * diagonals)).any():
-            caps = np.where(is_lost, energies / counts / _SEALED, np.inf)
-            of_cells = operator.halo.extend(labels)[layout.dofs.indices].max(axis=1)
+            caps = np.where(is_lost, energies / (size * counts) / _SEALED, np.inf)
+            of_dofs = operator.halo.extend(np.repeat(labels, size))
+            of_cells = of_dofs[layout.dofs.indices].max(axis=1)
             softening = np.minimum(softening, np.append(caps, np.inf)[of_cells] / graph.strengths)
-        rows = np.flatnonzero(np.append(is_new, False)[labels])
-        places = rows, (np.cumsum(is_new) - 1)[labels[rows]]
+        items = np.flatnonzero(np.append(False, is_new)[bins])
+        rows = (size * items[:, None] + np.arange(size)).ravel()
+        places = rows, np.repeat((np.cumsum(is_new) - 1)[labels[items]], size)
         columns.append(sp.csc_array((np.ones(len(rows)), places), (owned, is_new.sum())))
         conductances.append(energies[is_new])
         ratios.append(energies[is_new] / diagonals[is_new])

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.multipoint import Multipoint
 from basix_qtilde.parallel import sparse
 from basix_qtilde.solvers import direct
 from basix_qtilde.solvers.krylov import USERS_PC, Krylov
@@ -59,7 +60,12 @@ class Method(NamedTuple):
 def _tpfa_multigrid(parts: SolverParts) -> None:
     """At r > 1 the sub-grid has a smoother of its own, unless options tune that level."""
     ksp, options, system = parts.krylov.ksp, parts.krylov.options, parts.system
-    network, operator = TwoPointMatrix(system), system.operator
+    operator, tuning = system.operator, algebraic.TWO_POINT[system.operator.domain.n]
+    if isinstance(operator, Multipoint) and operator.inverse.is_diagonal:
+        ksp.setOperators(matrix := system.assembled(0.0))  # which has only two points
+        algebraic.configure(ksp.getPC(), options, matrix, tuning)
+        return
+    network = TwoPointMatrix(system)
     if operator.r > 1 and network.fits_single_precision() and not options.chosen("mg_", "pc_"):
         groups, matrix = network.semicoarsened()
         coarse = Cycle(matrix, options, "cell_", algebraic.CELLS[operator.domain.n])
@@ -70,7 +76,7 @@ def _tpfa_multigrid(parts: SolverParts) -> None:
     matrix = network.assemble()
     if operator.r == 1 and operator.inverse.is_diagonal:
         ksp.setOperators(matrix)  # which is S itself
-    algebraic.configure(ksp.getPC(), options, matrix, algebraic.TWO_POINT[operator.domain.n])
+    algebraic.configure(ksp.getPC(), options, matrix, tuning)
 
 
 def _mpfa_multigrid(parts: SolverParts) -> None:

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from basix_qtilde.domain.layout import Layout
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.kernels import indices, relaxation
 from basix_qtilde.kernels.build import LANES
@@ -17,10 +18,9 @@ from basix_qtilde.solvers.preconditioners.two_point import TwoPointMatrix
 from basix_qtilde.solvers.shell import Operator
 
 
-def _neighbours(domain: Domain, r: int) -> tuple[np.ndarray, Halo]:
+def _neighbours(domain: Domain, r: int, faces: Layout) -> tuple[np.ndarray, Halo]:
     """As `Relaxation` takes them, and the exchange of its vector."""
     comm, size, (outer, inside) = domain.comm, r**domain.n, relaxation.surface(domain.n, r)
-    faces = domain.numbering.by_entity(domain.n - 1, r)
     owned = -(-domain.count // LANES) * LANES * size
     stride = comm.allreduce(owned, MPI.MAX)  # so that a number tells its rank
     start = comm.rank * stride
@@ -57,7 +57,7 @@ class SubCellCycle:
 
     def __init__(self, network: TwoPointMatrix, groups: np.ndarray, coarse: Operator) -> None:
         domain, r = network.domain, network.r
-        neighbours, self._halo = _neighbours(domain, r)
+        neighbours, self._halo = _neighbours(domain, r, network.faces)
         self._coarse, self._passes = coarse, max(r - 2, 2)
         ghosts = self._halo.size - self._halo.owned
         with together(domain.comm):

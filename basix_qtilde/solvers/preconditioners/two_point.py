@@ -36,6 +36,7 @@ class TwoPointMatrix:
     It has the system's scale. For r = 1 and a diagonal M it is the system itself.
 
     Attributes:
+        faces: Those of the sub-grid.
         conductance: For each face of each cell's sub-grid; shape (cells, faces).
         diagonal: What the ties and the reaction add for each sub-cell.
     """
@@ -46,6 +47,7 @@ class TwoPointMatrix:
         if operator.reaction:
             self.diagonal += operator.mass(np.ones(len(self.diagonal)), operator.reaction)
         self.diagonal *= system.scale
+        self.faces = self.domain.numbering.by_entity(self.domain.n - 1, self.r)
         self.conductance = system.scale * operator.conductances()
 
     def fits_single_precision(self) -> bool:
@@ -57,7 +59,7 @@ class TwoPointMatrix:
 
     def assemble(self) -> PETSc.Mat:
         groups = np.arange(len(self.diagonal), dtype=np.int32).reshape(-1, self.r**self.domain.n)
-        return self._on_groups(self._faces(), groups, self.conductance)
+        return self._on_groups(self.faces, groups, self.conductance)
 
     def semicoarsened(self) -> tuple[np.ndarray, PETSc.Mat]:
         """For r > 1: groups of sub-cells, of shape (cells, sub-cells), and the scheme on those.
@@ -65,7 +67,7 @@ class TwoPointMatrix:
         A point smoother leaves errors that are smooth along a cell's strong axes, so the sub-cells
         merge along those. On a cube with a scalar coefficient, each cell is one group.
         """
-        domain, n, r, faces = self.domain, self.domain.n, self.r, self._faces()
+        domain, n, r, faces = self.domain, self.domain.n, self.r, self.faces
         merged = self._strong_axes()
         groups = _groupings(n, r)[merged @ 2 ** np.arange(n)[::-1]]
         counts = groups[:, -1:] + 1
@@ -77,7 +79,8 @@ class TwoPointMatrix:
         sums, own = faces.zeros(), np.repeat(np.eye(n), len(sides) // n, axis=1)
         for cells in domain.slices(len(sides)):
             faces.add_unsigned(sums, cells, lengths[cells] @ own)
-        sums = faces.halo.sum(sums) / faces.cell_counts()
+        faces.halo.sum(sums)
+        sums /= faces.cell_counts()
         conductance = faces.gather_unsigned(sums, slice(None))
         conductance[:, sides == 2] = 1
         del sums
@@ -98,9 +101,6 @@ class TwoPointMatrix:
             lowest = ratios[inner].reshape(n, -1, ratios.shape[1]).min(axis=1)
             strong[:, cells] = _EVEN * lowest >= ratios[inner].max(axis=0)
         return strong[::-1].T  # the first component of a flux is normal to the last axis
-
-    def _faces(self) -> Layout:
-        return self.domain.numbering.by_entity(self.domain.n - 1, self.r)
 
     def _on_groups(self, faces: Layout, groups: np.ndarray, conductance: np.ndarray) -> PETSc.Mat:
         domain, comm, count = self.domain, self.domain.comm, int(groups.max(initial=-1)) + 1
