@@ -183,10 +183,10 @@ class Numbering:
         next_owned, next_ghost = 0, owned
         for d, width in widths.items():
             halo = halos[d]
-            first[d] = next_owned + width * np.arange(halo.owned)
+            first[d] = np.arange(next_owned, next_owned + width * halo.owned, width, np.int32)
             next_owned += width * halo.owned
-            if d < self._n:  # ghost cells take no part
-                remote = halo.extend(start + first[d])[halo.owned :]
+            if d < self._n and self._comm.size > 1:  # ghost cells take no part
+                remote = halo.extend(np.int64(start) + first[d])[halo.owned :]
                 ghosts.append((remote[:, None] + np.arange(width)).ravel())
                 owners.append(np.repeat(halo.index_map.owners, width))
                 first[d] = np.append(first[d], next_ghost + width * np.arange(len(remote)))

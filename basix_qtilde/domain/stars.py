@@ -24,7 +24,7 @@ class Stars:
     def __init__(self, domain: Domain, fluxes: Layout, *, symmetric: bool) -> None:
         comm, n, dofs = domain.comm, domain.n, fluxes.dofs
         halo, vertices = domain.numbering.halo(0), domain.numbering.entities(0)
-        cells, corners = np.nonzero(vertices >= halo.owned)
+        cells, corners = np.divmod(np.flatnonzero(vertices >= halo.owned), 2**n)
         pairs = np.column_stack([cells, halo.owners(vertices[cells, corners])])
         self.sent, ranks = np.unique(pairs, axis=0).T
         self._delivery = Delivery(comm, ranks)

@@ -61,15 +61,15 @@ i64 accumulate(i64 symmetric, i64 rows, const Line *lines, i64 cells, i64 m, i64
 }
 
 /* Gauss–Jordan on one triangle, which leaves minus the inverse. */
-INLINE void sweep_symmetric(int size, vec *restrict a) {
+static void sweep_symmetric(int size, vec *restrict a) {
   for (int p = 0; p < size; p++) {
-    vec pivot = 1 / a[packed(p, p)], column[size];
-    UNROLL for (int i = 0; i < size; i++) column[i] = a[packed(i, p)];
-    UNROLL for (int i = 0; i < size; i++) {
+    vec pivot = 1 / a[packed(p, p)], column[size], *row = a;
+    for (int i = 0; i < size; i++) column[i] = a[packed(i, p)];
+    for (int i = 0; i < size; row += ++i) {
       vec factor = column[i] * pivot;
-      UNROLL for (int j = 0; j <= i; j++) a[packed(i, j)] -= factor * column[j];
+      for (int j = 0; j <= i; j++) row[j] -= factor * column[j];
     }
-    UNROLL for (int i = 0; i < size; i++) a[packed(i, p)] = column[i] * pivot;
+    for (int i = 0; i < size; i++) a[packed(i, p)] = column[i] * pivot;
     a[packed(p, p)] = -pivot;
   }
 }
@@ -90,7 +90,7 @@ static void sweep_whole(int size, vec *a) {
 }
 
 /* Invert each block on its free rows. The other rows become zero. */
-INLINE void invert_batches(int symmetric, int size, i64 batches, const uint8_t *free, vec *a) {
+static void invert_batches(int symmetric, int size, i64 batches, const uint8_t *free, vec *a) {
   for (i64 b = 0; b < batches; b++, free += LANES, a += entries(symmetric, size)) {
     int whole = 1;
     for (int i = 0; i < size; i++)
@@ -205,12 +205,7 @@ i64 sandwich(i64 symmetric, const Group *g, const double *values, const int32_t 
 #define EACH_GROUP for (const Group *g = groups; g < groups + count; g++)
 
 i64 invert(i64 symmetric, i64 count, const Group *groups, const uint8_t *free, double *values) {
-  EACH_GROUP {
-    vec *a = (vec *)(values + g->value);
-    if (symmetric && g->size == 12) invert_batches(1, 12, g->batches, free + g->row, a);
-    else if (symmetric && g->size == 8) invert_batches(1, 8, g->batches, free + g->row, a);
-    else invert_batches(symmetric, g->size, g->batches, free + g->row, a);
-  }
+  EACH_GROUP invert_batches(symmetric, g->size, g->batches, free + g->row, (vec *)(values + g->value));
   return 0;
 }
 

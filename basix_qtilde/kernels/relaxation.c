@@ -36,26 +36,22 @@ INLINE void fetch(const int32_t *neighbours, const Weights *weights, const vec *
     for (int byte = 0; byte < lengths[i]; byte += 64) __builtin_prefetch(starts[i] + ahead * lengths[i] + byte);
 }
 
-INLINE void sweep(int backward, i64 batches, const int32_t *neighbours, const Weights *weights,
-                  const vec *b, vec *x) {
+/* Each cell in turn takes two sweeps, over the first RED sub-cells in ORDER and then the others.
+   The backward pass is the transpose of the forward one. */
+i64 relax(i64 batches, const int32_t *neighbours, const Weights *weights, const vec *b, vec *x, i64 backward) {
+#define RELAX(first, last)                                                                       \
+  EACH_SUB_CELL for (int place = first; place < last; place++) values[ORDER[place]] +=           \
+      WIDE(weights[batch].step[ORDER[place]]) * residual(weights + batch, b + batch * SIZE, values, ORDER[place])
   for (i64 count = 0; count < batches; count++) {
     i64 batch = backward ? batches - 1 - count : count;
     vec values[SIZE + OUTER];
     fetch(neighbours, weights, b, batch, backward ? -2 : 2);
     read_batch(neighbours, batch, x, values);
-    for (int repeat = 0; repeat < 2; repeat++)
-      EACH_SUB_CELL for (int place = 0; place < SIZE; place++) {
-        int i = ORDER[backward ? SIZE - 1 - place : place];
-        values[i] += WIDE(weights[batch].step[i]) * residual(weights + batch, b + batch * SIZE, values, i);
-      }
+    for (i64 colour = backward; colour < backward + 4; colour++)
+      if (colour % 2) RELAX(RED, SIZE);
+      else RELAX(0, RED);
     EACH_SUB_CELL for (int i = 0; i < SIZE; i++) x[batch * SIZE + i] = values[i];
   }
-}
-
-/* Each cell in turn takes two sweeps. The backward pass is the transpose of the forward one. */
-i64 relax(i64 batches, const int32_t *neighbours, const Weights *weights, const vec *b, vec *x, i64 backward) {
-  if (backward) sweep(1, batches, neighbours, weights, b, x);
-  else sweep(0, batches, neighbours, weights, b, x);
   return 0;
 }
 

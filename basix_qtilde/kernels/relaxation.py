@@ -27,6 +27,7 @@ def _header(n: int, r: int) -> str:
     others = np.where(np.isin(faces, outer), size + np.searchsorted(outer, faces), others)
     red_then_black = np.argsort(np.indices([r] * n).sum(axis=0).ravel() % 2, kind="stable")
     sizes = {"SIZE": size, "FACES": incidence.shape[1], "OUTER": len(outer), "SIDES": 2 * n}
+    sizes["RED"] = (size + 1) // 2
     tables = {"FACE[][SIDES]": faces, "OTHER[][SIDES]": others, "ORDER[]": red_then_black}
     lines = [f"#define {name} {value}" for name, value in sizes.items()]
     for name, table in tables.items():

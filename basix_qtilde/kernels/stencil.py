@@ -1,5 +1,6 @@
 """The loops of stencil.c: the multipoint flux approximation (MPFA), vertex by vertex."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -120,7 +121,8 @@ class VertexMass:
         self, vertices: Vertices, masses: Masses, far_masses: np.ndarray, fixed: np.ndarray
     ) -> None:
         self._vertices, self._masses, self._far_masses = vertices, masses, far_masses
-        self._slots = np.where(fixed, np.int16(_FIXED), np.int16(_FREE))
+        self._slots = np.full(len(fixed), _FREE, np.int16)
+        self._slots[fixed] = _FIXED
         self._ring = min((vertices.span // _STAGE + 2) * _STAGE, vertices.own)
 
     def _rows(self, cells: np.ndarray) -> np.ndarray:
@@ -144,13 +146,13 @@ class VertexMass:
         for done in range(0, max(len(cells), 1), _STAGE):
             if len(part := cells[done : done + _STAGE]):
                 ring[rows[part[0]] :][: len(part)] = self._masses(part)
-            end = int(np.searchsorted(last_cells, np.int32(part.max(initial=0)), "right"))
+            end = int(np.searchsorted(last_cells, np.int32(part[-1] if len(part) else 0), "right"))
             yield done + len(part), (*vertices.arguments, *mass, end - start, chosen[start:end])
             start = end
 
     def solve(self, x: np.ndarray) -> None:
         """Overwrite each row of x by M⁻¹ of it, at the free DOFs of the vertices."""
-        chosen, cells = self._vertices.around(x.any(axis=0))
+        chosen, cells = self._vertices.around(functools.reduce(np.logical_or, x != 0))
         for _, arguments in self._stages(chosen, cells, self._rows(cells), len(x)):
             self._vertices.library.call("solve", *arguments, *x.shape, x)
 
