@@ -56,6 +56,7 @@ class Field:
         self._parts: list[Field] = []
         self._offset, self._three_axes = 0.0, domain.mesh.geometry.dim != domain.n
         self._prepared: dict[tuple, Sampler] = {}
+        self._recorded: set[tuple] = set()
         if isinstance(value, Mapping):
             self._split_by_tag(value, cell_tags, default)
             self.cellwise: bool = all(part.cellwise for part in self._parts)
@@ -126,7 +127,8 @@ class Field:
         A callable cannot be copied, so `record` the samples of it that will be needed later.
         """
         fixed = copy.copy(self)
-        fixed._prepared, fixed._parts = {}, [part.snapshot() for part in self._parts]
+        fixed._prepared, fixed._recorded = {}, set()
+        fixed._parts = [part.snapshot() for part in self._parts]
         if not self._parts:
             fixed._value = frozen(self._value)
         return fixed
@@ -148,7 +150,8 @@ class Field:
         Args:
             cells: Those that will be asked for, ascending; all by default.
         """
-        if not self._is_callable():
+        key = _key(grids, sides, one_sided)
+        if not self._is_callable() or key in self._recorded:
             return
         chosen = np.arange(self.domain.count) if cells is None else cells
         read, tables = self._reader(grids, sides, one_sided), []
@@ -156,9 +159,8 @@ class Field:
             for number, grid in enumerate(grids if len(chosen) else []):
                 chunks = self.domain.chunks(len(grid.points), chosen)
                 tables.append(joined([_compressed(read(chunk, number)) for chunk in chunks]))
-        self._prepared[_key(grids, sides, one_sided)] = lambda cells, grid: tables[grid][
-            np.searchsorted(chosen, cells)
-        ]
+        self._prepared[key] = lambda cells, grid: tables[grid][np.searchsorted(chosen, cells)]
+        self._recorded.add(key)
 
     def sampler(
         self, grids: Sequence[Grid], sides: Sequence[Side] | None = None, one_sided: bool = False

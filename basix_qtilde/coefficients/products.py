@@ -38,6 +38,9 @@ class Product(ABC):
     def on(self, points: np.ndarray) -> Pullback:
         """Prepare for the tensor grid of these points on [0, 1]. Collective."""
 
+    def record(self, points: np.ndarray) -> None:  # noqa: B027
+        """Call any callable now, so that `on` these points gives the same from here on."""
+
     def metric(self, points: np.ndarray, m: int) -> Metric:
         """The matrices of all cells, stored for the cell kernels. Collective."""
         domain, pullback = self.domain, self.on(points)
@@ -83,11 +86,19 @@ class InnerProduct(Product):
         fields = (self.coefficient, self.factor or self.coefficient)
         return self.coefficient.domain.affine and all(field.cellwise for field in fields)
 
+    def _sampled_at(self, points: np.ndarray) -> tuple[Grid, bool]:
+        """Where the coefficient is read, and whether that is on the cell's boundary."""
+        grid = Grid.tensor(self.domain, np.array([0.5]) if self.centred else points)
+        return grid, points[0] == 0 and not self.centred
+
+    def record(self, points: np.ndarray) -> None:
+        grid, one_sided = self._sampled_at(points)
+        for field in filter(None, (self.coefficient, self.factor)):
+            field.record([grid], one_sided=one_sided)
+
     def on(self, points: np.ndarray) -> Pullback:
-        field = self.coefficient
-        grid = Grid.tensor(field.domain, points)
-        centre = Grid.tensor(field.domain, np.array([0.5])) if self.centred else grid
-        one_sided = points[0] == 0 and not self.centred
+        field, grid = self.coefficient, Grid.tensor(self.domain, points)
+        centre, one_sided = self._sampled_at(points)
         sample = field.sampler([centre], one_sided=one_sided)
         factor = self.factor and self.factor.sampler([grid], one_sided=one_sided)
 

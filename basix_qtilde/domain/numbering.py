@@ -183,7 +183,7 @@ class Numbering:
         next_owned, next_ghost = 0, owned
         for d, width in widths.items():
             halo = halos[d]
-            first[d] = np.arange(next_owned, next_owned + width * halo.owned, width, np.int32)
+            first[d] = np.arange(next_owned, next_owned + width * halo.owned, width, dtype=np.int32)
             next_owned += width * halo.owned
             if d < self._n and self._comm.size > 1:  # ghost cells take no part
                 remote = halo.extend(np.int64(start) + first[d])[halo.owned :]

@@ -177,23 +177,54 @@ static void eliminate(int size, int total, vec *restrict a) {
   }
 }
 
-/* x[vector][:length] = M⁻¹ x at these vertices. `a` has room for a block. */
-i64 solve(MESH, MASS, vec *a, i64 count, const int32_t *vertices, i64 vectors, i64 length, double *x) {
+/* The factors of some blocks. The `index` of each is its size, whether it is coupled, and its
+   DOFs as [slot][lane], with -1 for none. Its `values` are the pivots or what `eliminate` left. */
+typedef struct {
+  int32_t *index;
+  vec *values;
+} Factors;
+
+INLINE int stored(int size, int coupled) { return !coupled ? size : SYMMETRIC ? size * (size + 1) / 2 : size * size; }
+
+static void store(const Block *block, const vec *a, Factors *out) {
+  *out->index++ = block->size, *out->index++ = block->coupled;
+  for (int i = 0; i < block->size; i++)
+    UNROLL for (int l = 0; l < LANES; l++) *out->index++ = i < block->lane[l].size ? block->lane[l].dofs[i] : -1;
+  if (block->coupled) memcpy(out->values, a, sizeof(vec) * stored(block->size, 1));
+  else for (int i = 0; i < block->size; i++) out->values[i] = 1 / A(i, i);
+  out->values += stored(block->size, block->coupled);
+}
+
+/* Factor M at these vertices. `a` has room for a block. lengths[:2] become those of the `Factors`. */
+i64 factor(MESH, MASS, vec *a, i64 count, const int32_t *vertices, int32_t *index, vec *values, i64 *lengths) {
   int32_t scratch[2 * LANES * N * valence];
+  Factors out = {index, values};
   for (; count > 0; count -= LANES, vertices += LANES) {
     Block block = assemble(THE_MESH, THE_MASS, count, vertices, scratch, a);
-    int size = block.size;
-    clear(size, size + vectors, a);
-#define EACH_DOF for (int l = 0; l < block.lanes; l++) for (int i = 0; i < block.lane[l].size; i++)
-    for (int v = 0; v < vectors; v++) EACH_DOF A(i, size + v)[l] = x[v * length + block.lane[l].dofs[i]];
-    eliminate(size, block.coupled ? size + vectors : 0, a);
-    for (int v = 0; v < vectors; v++) {
-      for (int p = size - 1; p >= 0; p--) {
-        vec solved = A(p, size + v) *= A(p, p);
-        for (int i = 0; block.coupled && i < p; i++) A(i, size + v) -= A(i, p) * solved;
-      }
-      EACH_DOF x[v * length + block.lane[l].dofs[i]] = A(i, size + v)[l];
+    if (block.coupled) eliminate(block.size, block.size, a);
+    store(&block, a, &out);
+  }
+  lengths[0] = out.index - index, lengths[1] = out.values - values;
+  return 0;
+}
+
+/* x = M⁻¹ x on the blocks of some `Factors`, whose index has this length. */
+i64 substitute(i64 length, const int32_t *index, const vec *a, double *x) {
+  for (const int32_t *end = index + length; index < end;) {
+    int size = *index++, coupled = *index++;
+    vec y[size + 1];
+#define EACH_DOF UNROLL for (int l = 0; l < LANES; l++) if (index[i * LANES + l] >= 0)
+    for (int i = 0; i < size; i++) {
+      vec sum = {0};
+      EACH_DOF sum[l] = x[index[i * LANES + l]];
+      for (int p = 0; coupled && p < i; p++) sum -= A(i, p) * y[p];
+      y[i] = sum * a[coupled ? entry(SYMMETRIC, i, i) : i];
     }
+    for (int i = size - 1; i >= 0; i--) {
+      for (int p = 0; coupled && p < i; p++) y[p] -= A(p, i) * A(p, p) * y[i];
+      EACH_DOF x[index[i * LANES + l]] = y[i][l];
+    }
+    index += size * LANES, a += stored(size, coupled);
   }
   return 0;
 }
@@ -218,10 +249,10 @@ INLINE Coupling *next_term(Lists out, int32_t cell) {
   return out.terms + out.rows[cell] * out.room + out.used[out.rows[cell]];
 }
 
-/* A flux of a block: the places of the cells that it joins, and its entry in the first one's row
-   of D. The second is -1 for the outside. */
+/* A flux of a block: the places of the cells that it joins, of which the second is -1 for the
+   outside; its facet in each; and its entry in the first one's row of D. */
 typedef struct {
-  int first, second;
+  int16_t first, second, facets[2];
   double flow;
 } Flux;
 
@@ -250,45 +281,67 @@ static void add_multipoint(const Block *block, Flux fluxes[][LANES], vec *a, Lis
   }
 }
 
+/* The diagonal of M⁻¹, from what `eliminate` has left. */
+static void find_diagonal(int size, const vec *a, vec *diagonal) {
+  vec lower[size + 1], upper[size + 1];
+  for (int j = 0; j < size; j++) {
+    diagonal[j] = lower[j] = upper[j] = A(j, j);
+    for (int i = j + 1; i < size; i++) {
+      vec column = {0}, row = {0};
+      for (int p = j; p < i; p++) column -= (&A(i, 0))[p] * lower[p], row -= A(p, i) * upper[p];
+      if (SYMMETRIC) row = column;
+      lower[i] = column * A(i, i), upper[i] = row * A(i, i), diagonal[j] += lower[i] * row;
+    }
+  }
+}
+
 /* Append the couplings of D M⁻¹ Dᵀ at these vertices to the `Lists`. A corner's DOF i lies on the
-   cell's facet facets[i][corner], where it adds to conductance[cell][facet] as if M were diagonal.
-   Returns whether M was found not to be. */
-i64 add_couplings(MESH, MASS, vec *a, i64 count, const int32_t *vertices, const double *divergence,
+   cell's facet facets[i][corner], where the diagonal of M⁻¹ adds to conductance[cell][facet].
+   Given an `index`, this also does as `factor` does. Returns whether any block is coupled. */
+i64 add_couplings(MESH, MASS, vec *a, i64 count, const int32_t *vertices, int32_t *index,
+                  vec *values, i64 *lengths, const double *divergence,
                   const int32_t *facets, const int8_t *orientation, i64 room, int32_t *used,
                   Coupling *terms, double *ground, double *conductance) {
   int32_t scratch[2 * LANES * N * valence], coupled = 0;
   Lists out = {rows, room, used, terms, ground};
+  Factors factors = {index, values};
   Flux fluxes[N * valence][LANES];
   vec inverse[N * valence];
   for (; count > 0; count -= LANES, vertices += LANES) {
     Block assembled = assemble(THE_MESH, THE_MASS, count, vertices, scratch, a), *block = &assembled;
     Lane lane;
-    for (int i = 0; i < block->size; i++) inverse[i] = 1 / A(i, i);
     EACH_LANE for (int c = 0, seen = 0; c < lane.count; c++) {
       uint32_t cell = CELL(c), corner = (uint32_t)lane.corners[c] % CORNERS;
       __builtin_prefetch(next_term(out, cell)), __builtin_prefetch(next_term(out, cell) + (lane.count - c) / 2 + 1);
       UNROLL for (int i = 0; i < N; i++) {
         int32_t s = lane.slots[c * N + i];
         if (s < 0) continue;
-        double flow = divergence[i * CORNERS + corner];
-        conductance[(i64)cell * 2 * N + facets[i * CORNERS + corner]] += flow * flow * inverse[s >> 1][l];
-        if (s >> 1 < seen) fluxes[s >> 1][l].second = c;
-        else fluxes[seen++][l] = (Flux){c, -1, signed_by(s, orientation[cell] * flow)};
+        int at = i * CORNERS + corner;
+        Flux *flux = &fluxes[s >> 1][l];
+        if (s >> 1 < seen) flux->second = c, flux->facets[1] = facets[at];
+        else *flux = (Flux){c, -1, {facets[at]}, signed_by(s, orientation[cell] * divergence[at])}, seen++;
       }
     }
     coupled |= block->coupled;
-    if (block->coupled) add_multipoint(block, fluxes, a, out);
-    else EACH_LANE for (int i = 0; i < lane.size; i++) {
-        Flux flux = fluxes[i][l];
-        double weight = flux.flow * flux.flow * inverse[i][l];
-        if (flux.second < 0) ground[CELL(flux.first)] += weight;
-        else if (CELL(flux.second) != CELL(flux.first)) {
-          Coupling *term = next_term(out, CELL(flux.first));
-          term->weights[0] = term->weights[WEIGHTS - 1] = weight, term->column = CELL(flux.second);
-          used[rows[CELL(flux.first)]]++;
-        }
+    if (block->coupled) add_multipoint(block, fluxes, a, out), find_diagonal(block->size, a, inverse);
+    else for (int i = 0; i < block->size; i++) inverse[i] = 1 / A(i, i);
+    EACH_LANE for (int i = 0; i < lane.size; i++) {
+      Flux flux = fluxes[i][l];
+      double weight = flux.flow * flux.flow * inverse[i][l];
+      i64 first = CELL(flux.first), second = flux.second < 0 ? -1 : (i64)CELL(flux.second);
+      conductance[first * 2 * N + flux.facets[0]] += weight;
+      if (second >= 0) conductance[second * 2 * N + flux.facets[1]] += weight;
+      if (block->coupled || second == first) continue;
+      if (second < 0) ground[first] += weight;
+      else {
+        Coupling *term = next_term(out, first);
+        term->weights[0] = term->weights[WEIGHTS - 1] = weight, term->column = second;
+        used[rows[first]]++;
       }
+    }
+    if (index) store(block, a, &factors);
   }
+  if (index) lengths[0] = factors.index - index, lengths[1] = factors.values - values;
   return coupled;
 }
 

@@ -1,7 +1,7 @@
 """The loops of stencil.c: the multipoint flux approximation (MPFA), vertex by vertex."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from basix_qtilde.kernels.signed_indices import SignedIndices
 
 _FREE, _FIXED = -1, -2  # as in stencil.c
 _STAGE = 2048  # cells whose masses are computed at once
+_UNSTORED = 2  # solves on most of the vertices. One flow needs no more, and a time loop does.
 
 # From ascending cells to their masses, without the weights; shape (cells, corners or 1, n, n).
 Masses = Callable[[np.ndarray], np.ndarray]
@@ -97,6 +98,10 @@ class Vertices:
         self.valence = int(valences.max(initial=1))
         self.pairs = int(valences @ (valences - 1)) // 2
 
+    def everything(self) -> tuple[np.ndarray, np.ndarray]:
+        """All the vertices, and all this rank's cells."""
+        return np.arange(len(self.last_cells), dtype=np.int32), np.arange(self.own)
+
     def around(self, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vertices of the DOFs in a mask, and this rank's cells at those."""
         chosen, cells = np.empty_like(self.last_cells), np.zeros(self.cells, bool)
@@ -106,10 +111,34 @@ class Vertices:
         return chosen[:count], np.flatnonzero(cells[: self.own])
 
 
+class _Factors(NamedTuple):
+    """As in stencil.c."""
+
+    dofs: np.ndarray
+    values: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def with_room(cls, vertices: int, size: int) -> "_Factors":
+        blocks = -(-vertices // LANES)
+        index, values = (
+            np.empty(blocks * (2 + size * LANES), np.int32),
+            np.empty((blocks * size**2, LANES)),
+        )
+        return cls(index, values, np.zeros(2, np.int64))
+
+    def copy(self) -> "_Factors":
+        """With no spare room."""
+        return _Factors(
+            self.dofs[: self.lengths[0]].copy(), self.values[: self.lengths[1]].copy(), self.lengths
+        )
+
+
 class VertexMass:
-    """The lumped mass M on the free DOFs, whose blocks are summed and factored anew at each use.
+    """The lumped mass M on the free DOFs, whose blocks are summed and factored as they are needed.
 
     The cells' masses pass through a ring, which holds those of the vertices that are incomplete.
+    The factors are stored only once they have proved to be needed again and again.
 
     Args:
         masses: Gives those of this rank's cells, which have the shape of ``far_masses``.
@@ -124,6 +153,8 @@ class VertexMass:
         self._slots = np.full(len(fixed), _FREE, np.int16)
         self._slots[fixed] = _FIXED
         self._ring = min((vertices.span // _STAGE + 2) * _STAGE, vertices.own)
+        self._factors: list[_Factors] | None = None
+        self._solves = 0
 
     def _rows(self, cells: np.ndarray) -> np.ndarray:
         """Where these cells, and all the other ranks', lie in the ring."""
@@ -134,50 +165,75 @@ class VertexMass:
         return rows
 
     def _stages(
-        self, chosen: np.ndarray, cells: np.ndarray, rows: np.ndarray, extra: int
-    ) -> Iterator[tuple[int, tuple]]:
-        """How many cells are done, and a kernel's first arguments for the vertices after them."""
+        self, chosen: np.ndarray, cells: np.ndarray, rows: np.ndarray
+    ) -> Iterator[tuple[int, tuple, _Factors]]:
+        """The count of cells done; a kernel's arguments for the new vertices; and room for them."""
         vertices, far = self._vertices, self._far_masses
         ring = np.empty((self._ring + len(far), *far.shape[1:]))
         ring[self._ring :] = far
-        block = build.aligned((vertices.n * vertices.valence + extra + 1) ** 2, LANES)
+        size = vertices.n * vertices.valence
+        block = build.aligned((size + vertices.valence + 2) ** 2, LANES)
         mass = vertices.valence, far.shape[1], ring, rows, self._slots, block
         last_cells, start = vertices.last_cells[chosen], 0
         for done in range(0, max(len(cells), 1), _STAGE):
             if len(part := cells[done : done + _STAGE]):
                 ring[rows[part[0]] :][: len(part)] = self._masses(part)
             end = int(np.searchsorted(last_cells, np.int32(part[-1] if len(part) else 0), "right"))
-            yield done + len(part), (*vertices.arguments, *mass, end - start, chosen[start:end])
+            arguments = *vertices.arguments, *mass, end - start, chosen[start:end]
+            yield done + len(part), arguments, _Factors.with_room(end - start, size)
             start = end
+
+    def _factored(self, chosen: np.ndarray, cells: np.ndarray) -> Iterator[_Factors]:
+        for _, arguments, factors in self._stages(chosen, cells, self._rows(cells)):
+            self._vertices.library.call("factor", *arguments, *factors)
+            yield factors
+
+    def _factors_for(self, x: np.ndarray) -> Iterable[_Factors]:
+        if self._factors is None:
+            vertices = self._vertices
+            chosen, cells = vertices.around(functools.reduce(np.logical_or, x != 0))
+            self._solves += 2 * len(chosen) > len(vertices.last_cells)
+            if self._solves <= _UNSTORED:
+                return self._factored(chosen, cells)
+            self._factors = [each.copy() for each in self._factored(*vertices.everything())]
+        return self._factors
 
     def solve(self, x: np.ndarray) -> None:
         """Overwrite each row of x by M⁻¹ of it, at the free DOFs of the vertices."""
-        chosen, cells = self._vertices.around(functools.reduce(np.logical_or, x != 0))
-        for _, arguments in self._stages(chosen, cells, self._rows(cells), len(x)):
-            self._vertices.library.call("solve", *arguments, *x.shape, x)
+        for index, values, lengths in self._factors_for(x):
+            for row in x:
+                self._vertices.library.call("substitute", int(lengths[0]), index, values, row)
 
-    def stencil(self, orientation: np.ndarray) -> tuple[Stencil, np.ndarray, bool]:
+    def stencil(self, orientation: np.ndarray, *, store: bool) -> tuple[Stencil, np.ndarray, bool]:
         """Sum the vertices' terms of D M⁻¹ Dᵀ, for cells with these signs of their Jacobians.
 
+        Args:
+            store: Whether to store the factors at once.
+
         Returns:
-            The sum. The conductance of each cell's facets if M were its diagonal, of shape
+            The sum. The conductance of each cell's facets under the diagonal of M⁻¹, of shape
             (cells, 2n). And whether M is diagonal.
         """
         vertices, n, call = self._vertices, self._vertices.n, self._vertices.library.call
         own, count, width = vertices.own, vertices.cells, 2 - vertices.symmetric
         divergence = reference.nodal_derivative(n, n - 1, 1).toarray()[0]
         facets = narrow(reference.projection(n, n - 1, 1).toarray().argmax(axis=0))
-        rows, room = self._rows(cells := np.arange(own)), 2**n * max(vertices.valence, n)
+        chosen, cells = vertices.everything()
+        rows, room = self._rows(cells), 2**n * max(vertices.valence, n)
         held = self._ring + count - own
         lists = room, np.zeros(held, np.int32), np.empty((held, room, width + 1))
         columns, weights = np.empty(vertices.pairs, np.int32), np.empty((vertices.pairs, width))
         ends = np.zeros(count + 1, np.int64)
         out = np.full(count, -1, np.int64), ends, columns, weights
         ground, conductance, is_coupled, closed = np.zeros(count), np.zeros((count, 2 * n)), 0, 0
-        chosen = np.arange(len(vertices.last_cells), dtype=np.int32)
-        for done, arguments in self._stages(chosen, cells, rows, vertices.valence + 1):
-            tables = divergence, facets, orientation
-            is_coupled |= call("add_couplings", *arguments, *tables, *lists, ground, conductance)
+        tables, self._factors = (divergence, facets, orientation), [] if store else None
+        for done, arguments, factors in self._stages(chosen, cells, rows):
+            kept = factors if store else [None] * len(factors)
+            is_coupled |= call(
+                "add_couplings", *arguments, *kept, *tables, *lists, ground, conductance
+            )
+            if self._factors is not None:
+                self._factors.append(factors.copy())
             complete = count if done == own else max(done - vertices.span, 0)
             call("close_rows", closed, complete, rows, *lists, *out)
             closed = complete

@@ -30,7 +30,7 @@ class Inverse(ABC):
     @property
     @abstractmethod
     def diagonal(self) -> np.ndarray:
-        """The diagonal, or an estimate of it, as a local vector."""
+        """The diagonal, or its mean on each facet, as a local vector."""
 
     @property
     def magnitudes(self) -> np.ndarray:

@@ -6,17 +6,28 @@ import numpy as np
 import scipy.sparse as sp
 
 from basix_qtilde.domain.layout import Layout
-from basix_qtilde.domain.mesh import Grid
+from basix_qtilde.domain.mesh import Domain, Grid
 from basix_qtilde.forms import line
 from basix_qtilde.kernels import reference
 from basix_qtilde.parallel.collective import total, warn
 from basix_qtilde.spaces.nodal import NodalSpace
 
 _TOLERATED = 0.045  # so that no error of 5% passes: the estimate may be a tenth too low
+_SAMPLE = 5000  # nodes, over which the two sums of the estimate are taken on a larger mesh
 
 
 # M⁻¹ of each row of an array of cell-assembled vectors, in place.
 Solve = Callable[[np.ndarray], np.ndarray]
+
+
+def _sample_of_nodes(domain: Domain, r: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cells around some random nodes, and a mask of those; shape (such cells, their nodes)."""
+    nodes = domain.numbering.by_entity(0, r)
+    draws = np.random.default_rng([0, domain.comm.rank]).random(nodes.halo.owned)
+    is_drawn = nodes.halo.extend(draws) * nodes.halo.index_map.size_global < _SAMPLE
+    mask = is_drawn[nodes.dofs.indices]
+    cells = np.flatnonzero(mask.any(axis=1))
+    return cells, mask[cells]
 
 
 def constant_field_error(space: NodalSpace, layout: Layout, solve: Solve) -> float:
@@ -37,17 +48,18 @@ def constant_field_error(space: NodalSpace, layout: Layout, solve: Solve) -> flo
     trimmed = reference.tabulate(space.k, r, reference.grid([rule[0]] * domain.n))
     exactly = sp.block_diag([*map(sp.csr_array, weighted(*rule) @ trimmed)]).toarray()
     gap = exactly @ reference.projection(domain.n, space.k, r) - at_nodes
-    loads, gaps = np.zeros((2, space.m, layout.halo.size))
-    for cells in domain.chunks(len(grid.points), domain.batches.order):
-        frames = grid.at(cells).dual_frames(space.proxy).transpose(2, 0, 3, 1)
-        for axis, densities in enumerate(frames.reshape(space.m, len(cells), -1)):
-            layout.add(loads[axis], cells, densities @ at_nodes)
-            layout.add(gaps[axis], cells, densities @ gap)
+    sampled, is_sampled = _sample_of_nodes(domain, r)
 
-    def gram(vectors: np.ndarray) -> np.ndarray:
-        return total(domain.comm, vectors @ solve(vectors.copy()).T)
+    def gram(table: np.ndarray) -> np.ndarray:
+        loads = np.zeros((space.m, layout.halo.size))
+        for rows in domain.chunks(len(grid.points), np.arange(len(sampled))):
+            cells, mask = sampled[rows], np.tile(is_sampled[rows], space.m)
+            frames = grid.at(cells).dual_frames(space.proxy).transpose(2, 0, 3, 1)
+            for load, densities in zip(loads, frames.reshape(space.m, len(cells), -1), strict=True):
+                layout.add(load, cells, densities @ table * mask)
+        return total(domain.comm, loads @ solve(loads.copy()).T)
 
-    ratios = np.linalg.eigvals(np.linalg.pinv(gram(loads), 1e-14) @ gram(gaps))
+    ratios = np.linalg.eigvals(np.linalg.pinv(gram(at_nodes), 1e-14) @ gram(gap))
     # The error is mostly the top Legendre mode, whose square the Lobatto rule overstates.
     return float(np.sqrt(max(ratios.real.max(), 0) * r / (2 * r + 1)))
 

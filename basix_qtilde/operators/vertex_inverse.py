@@ -1,4 +1,4 @@
-"""The inverse of the lowest-order flux's lumped mass, with no stored blocks."""
+"""The inverse of the lowest-order flux's lumped mass, vertex by vertex."""
 
 import functools
 from collections.abc import Iterator
@@ -47,15 +47,16 @@ class VertexInverse(Inverse):
     """M⁻¹ for k = n and r = 1, and the sparse matrix D M⁻¹ Dᵀ.
 
     A block of M⁻¹ has four times the entries of a row of that matrix, and a solve needs it only
-    for the flux at the end. So each use computes the blocks again, at the vertices with a load.
+    for the flux at the end. So the first few uses compute the blocks again, where there is a load.
     The vectors are DOLFINx's, with some more ghosts.
 
     Args:
-        like: An earlier one on the same mesh, which lends its index maps.
+        like: An earlier one on the same mesh, which lends its index maps. A problem that is
+            updated is solved many times, so the blocks are then stored.
 
     Attributes:
         stencil: This rank's part of D M⁻¹ Dᵀ, on the cells of the `stars`.
-        conductances: Of each cell's facets, if M were its diagonal; shape (cells, 2n).
+        conductances: Of each cell's facets, under the diagonal of M⁻¹; shape (cells, 2n).
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class VertexInverse(Inverse):
         stars, comm = self.stars, domain.comm
         self.layout, terms = stars.layout, laplacian.boundary_terms(space)
         self._boundary = _summed(space, terms)
+        product.record(line.lobatto(1)[0])
         self._masses = functools.partial(_masses, product.on(line.lobatto(1)[0]), self._boundary)
         points = 1 if product.cellwise and not terms else space.points
         sent = np.empty((len(stars.sent), points, space.m, space.m))
@@ -82,7 +84,7 @@ class VertexInverse(Inverse):
         self._mass = VertexMass(stars.vertices, self._masses, stars.send(sent), fixed)
         signs = np.append(domain.orientation, stars.send(domain.orientation[stars.sent]))
         with together(comm):
-            self.stencil, conductances, is_diagonal = self._mass.stencil(signs)
+            self.stencil, conductances, is_diagonal = self._mass.stencil(signs, store=bool(like))
         self.is_diagonal = not anywhere(comm, not is_diagonal)
         np.add.at(conductances, stars.sent, stars.reply(conductances[domain.count :]))
         self.conductances = conductances[: domain.count]

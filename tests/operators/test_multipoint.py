@@ -79,16 +79,18 @@ def test_it_is_its_plain_twin_on_any_ranks(monkeypatch, n, mesh, kind):
     assert_close(ours.mass(p), twin.mass(p))
     matrix = ours.assemble(p, 0.5)
     assert (matrix - twin.assemble(p, 0.5)).norm() < 1e-13 * matrix.norm()
-    if ours.inverse.is_diagonal:
-        assert_close(ours.conductances(), twin.conductances())
+    assert_close(ours.conductances(), twin.conductances())
 
     def public(operator, sigma):
         return operator.inverse.function(sigma, "flux").x.array
 
-    for pressure in p, p * (np.arange(len(p)) == 1):  # the second loads only a few vertices
+    # The first loads only a few vertices, and the last finds the factors stored.
+    for pressure in p * (np.arange(len(p)) == 1), p, -p, p**2, p**3:
         sigmas = [each.sigma(pressure) for each in (ours, twin)]
         assert_close(public(ours, sigmas[0]), public(twin, sigmas[1]))
         assert_close(ours.balance(sigmas[0], p), twin.balance(sigmas[1], p))
+
+    assert_close(ours.like(ours.laplacian).sigma(p), ours.sigma(p))
 
     # With fluxes on the closed facets, which are where the flux of a pressure is zero.
     is_fixed = public(twin, twin.inverse.diagonal) == 0
@@ -109,3 +111,19 @@ def test_a_constant_pressure_drives_exactly_no_flow_on_any_ranks(n):
     mesh = scrambled_mesh(n, 4, smooth)
     operator = qt.DarcyProblem(mesh, 1, lambda x: plain.tensor(x, n) * 1e9 ** x[0])._model.operator
     assert not operator.apply(np.full(operator.halo.owned, np.pi)).any()
+
+
+@pytest.mark.parametrize("kind", ["symmetric", "nonsymmetric", "hodge"])
+def test_a_callable_coefficient_is_read_once_though_the_mass_is_not_stored(kind):
+    mesh, size = scrambled_mesh(2, 4, smooth), [1.0]
+
+    def coefficient(x):
+        return size[0] * plain.tensor(x, 2)
+
+    if kind == "hodge":
+        problem = qt.HodgeLaplaceProblem(mesh, 2, 1, 1.0, coefficients=(coefficient, None, None))
+    else:
+        problem = qt.DarcyProblem(mesh, 1, coefficient, source=1.0, pressure=0.0, rule=kind)
+    expected, size[0] = problem.solve()[0].x.array, 5.0
+    for _ in range(3):
+        assert_close(problem.solve()[0].x.array, expected)

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 import basix_qtilde as qt
 import plain_ufl as plain
+from basix_qtilde.operators import roughness
 from meshes import rough, scrambled_mesh, smooth
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
@@ -32,6 +33,13 @@ def test_rough_meshes(n, size):
     (claimed,), error = flux_error(mesh, 1)
     assert claimed == pytest.approx(error, rel=0.3)
     assert flux_error(mesh, 2) == ([], pytest.approx(0, abs=1e-8))  # so the advice is sound
+
+
+def test_a_sample_of_the_nodes_gives_the_same_estimate(monkeypatch):
+    mesh = scrambled_mesh(2, 60, rough(60, 0.3))
+    monkeypatch.setattr(roughness, "_SAMPLE", 1000)
+    (claimed,), error = flux_error(mesh, 1)
+    assert claimed == pytest.approx(error, rel=0.2)
 
 
 def test_every_problem_warns_and_advises():
