@@ -178,15 +178,21 @@ def streaming():
 
 
 def application(r, cells):
-    """One product with S, and the bytes of M⁻¹'s lower triangle and of the two vectors."""
+    """One product with S, and the bytes of the two vectors and of one triangle of its matrix.
+
+    That matrix is M⁻¹, or at r = 1 the 27-point stencil.
+    """
     mesh = cube(cells)
     S = _darcy_problem(mesh, r).solver.getOperators()[0]
     x, y = S.createVecs()
     x.setRandom()
     seconds = _fastest(lambda: S.mult(x, y), 30)
-    V = fem.functionspace(mesh, qt.element("hexahedron", 2, r))
-    inverse = qt.LumpedMass(V, problems.darcy(mesh)[0]).inverse()
-    numbers = (inverse.getInfo()["nz_used"] + inverse.size[0]) / 2 + 2 * x.size
+    entries, rows = (3 * cells - 2) ** 3, x.size
+    if r > 1:
+        V = fem.functionspace(mesh, qt.element("hexahedron", 2, r))
+        inverse = qt.LumpedMass(V, problems.darcy(mesh)[0]).inverse()
+        entries, rows = inverse.getInfo()["nz_used"], inverse.size[0]
+    numbers = (entries + rows) / 2 + 2 * x.size
     return {"seconds": seconds, "unknowns": x.size, "least": 8 * numbers}
 
 

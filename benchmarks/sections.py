@@ -289,6 +289,7 @@ def writing(data):
 def start(data):
     with tempfile.TemporaryDirectory() as cache:
         environment = {"XDG_CACHE_HOME": cache, "BASIX_QTILDE_CACHE": cache}
+        environment["PYTHONDONTWRITEBYTECODE"] = ""  # or no process would be warm
         cold, warm = (
             launch("first_solve.darcy", environment=environment, r=3)["process"] for _ in range(2)
         )

@@ -167,14 +167,21 @@ class SealedSolver:
             error, rounding = 0.0, max(error, rounding)
         if self._linear.is_quiet:  # Deflation may leave so little that rounding shows.
             error, rounding = error * (error > 1e-6), 0.0
-        causes = {
-            "the coefficients differ too much for double precision": error,
-            "the flows inside a sealed body are so large that their rounding rivals the flow "
-            "through its seal": rounding,
-            "a coefficient jumps by a large factor inside a cell. Make it constant on each cell, "
-            "or let the mesh follow the jump": rtol
-            * largest(comm, np.asarray(bodies.hidden / self._emphasis)),
-        }
-        cause = max(causes, key=lambda each: np.nan_to_num(causes[each], nan=np.inf))
-        if not causes[cause] <= max(100 * rtol, 1e-11):
-            warn_of_accuracy(subject, min(causes[cause], 1), rtol, cause)
+        least = max(100 * rtol, 1e-11)
+        if (hidden := rtol * largest(comm, np.asarray(bodies.hidden / self._emphasis))) > least:
+            # It also hides from the estimate, so a refinement that has stalled vouches for nothing.
+            cause = (
+                "a coefficient jumps by a large factor inside a cell. Make it constant on each "
+                "cell, or let the mesh follow the jump"
+            )
+            size = max(hidden, rounding) if error <= least else 1
+            warn_of_accuracy(subject, min(size, 1), rtol, cause)
+        elif not error <= max(least, rounding):
+            cause = "the coefficients differ too much for double precision"
+            warn_of_accuracy(subject, min(error, 1), rtol, cause)
+        elif not rounding <= least:
+            cause = (
+                "the flows inside a sealed body are so large that their rounding rivals the flow "
+                "through its seal"
+            )
+            warn_of_accuracy(subject, min(rounding, 1), rtol, cause)

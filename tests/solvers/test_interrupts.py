@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import basix_qtilde as qt
 import plain_ufl as plain
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.multipoint import Multipoint
 from basix_qtilde.problems.variational.schur_complement import SchurComplement
 from meshes import scrambled_mesh
 from solvers import PROBLEMS, answer, ksp_of, ring
@@ -61,7 +62,8 @@ def test_in_a_solve_on_any_ranks(kind, place, action, monkeypatch):
     if place == "monitor":
         ksp_of(problem).setMonitor(once(action))
     elif kind == "darcy-1" or kind == "saddle":
-        monkeypatch.setattr(Condensed, "balance", once(action, Condensed.balance, 1))
+        owner = Multipoint if kind == "darcy-1" else Condensed
+        monkeypatch.setattr(owner, "balance", once(action, owner.balance, 1))
     else:
         owner = SchurComplement if kind in ("forms-coupled", "forms-drift") else Condensed
         monkeypatch.setattr(owner, "apply", once(action, owner.apply, 1))

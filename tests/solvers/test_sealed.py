@@ -1,6 +1,7 @@
 """Sand bodies behind seals: each pressure is right, or a warning says that it is not."""
 
 import functools
+import re
 import warnings
 
 import numpy as np
@@ -189,7 +190,7 @@ def test_a_flow_inside_a_sealed_body_is_beyond_double_precision():
         problem.solve()
 
 
-@pytest.mark.parametrize("contrast", [1e5, 1e12])
+@pytest.mark.parametrize("contrast", [1e5, 1e9, 1e11, 1e12])
 def test_a_jump_inside_the_cells_is_right_or_named(contrast):
     rock = Reservoir(2, 2, 1.0)
     x = ufl.SpatialCoordinate(rock.mesh)
@@ -198,7 +199,11 @@ def test_a_jump_inside_the_cells_is_right_or_named(contrast):
     error, said = outcome(
         rock, qt.DarcyProblem(rock.mesh, 2, rock.K, **rock.ends).solve, rock.pressure()
     )
-    assert (error < 2e-8 and not said) if contrast < 1e8 else "inside a cell" in said[0]
+    if contrast < 1e8:
+        assert error < 2e-8 and not said
+    else:
+        assert "inside a cell" in said[0]
+        assert error <= float(re.search(r"about (\S+),", said[0])[1])
 
 
 def test_the_gradient_of_a_sealed_pressure():

@@ -23,12 +23,14 @@ class Tuning(NamedTuple):
             two that make a strong coupling. Zero for none.
         width: The most entries in a row of an interpolation.
         gamg_threshold: GAMG's only setting: a strong coupling, over the diagonal.
+        takes_pmis: Whether a large matrix may have PMIS coarsening in place of HMIS.
     """
 
     threshold: float
     paths: int
     width: int = 3
     gamg_threshold: float = 0.05
+    takes_pmis: bool = True
 
 
 # Each is the fastest of a sweep, on the hard problems of the benchmark. Some go by the dimension.
@@ -37,7 +39,7 @@ SKEWED = {2: Tuning(0.85, 2, 2, 0.15), 3: Tuning(0.85, 1, 2)}  # couplings of bo
 CELLS = {2: Tuning(0.5, 0), 3: Tuning(0.5, 2)}  # two-point, below a level that has coarsened
 VERTICES = Tuning(0.5, 2)  # the stiffness of Q₁
 AUXILIARY = Tuning(0.25, 2)  # the scalar Laplacians of the auxiliary spaces
-SYSTEMS = Tuning(0.4, 2)  # a user's block, which may be a nearly incompressible solid's
+SYSTEMS = Tuning(0.4, 2, takes_pmis=False)  # a user's block, perhaps a nearly incompressible one
 COMPONENTS = Tuning(0.25, 2)  # even weights, where an iteration costs several products with S
 
 
@@ -77,7 +79,7 @@ def configure(
     options.default(prefix, pc_type="hypre" if HAS_HYPRE and not has_levels else "gamg")
     if options.get(f"{prefix}pc_type") == "hypre":
         is_large = matrix.size[0] > _IN_CACHE * options.comm.size
-        if tuning.paths and is_large and tuning is not SYSTEMS:  # whose iterations would double
+        if tuning.paths and is_large and tuning.takes_pmis:
             options.default(f"{prefix}pc_hypre_boomeramg_", coarsen_type="PMIS", truncfactor=0.3)
         tune_boomeramg(options, tuning, prefix)
     elif options.get(f"{prefix}pc_type") == "gamg":
