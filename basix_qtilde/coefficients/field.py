@@ -111,18 +111,18 @@ class Field:
 
     @property
     def vanishes(self) -> bool:
-        """Whether it was given as numbers, which are zero."""
+        """Whether the field was given as numbers that are all zero."""
         plain = not self._parts and isinstance(self._value, np.ndarray)
         return plain and not np.any(self._value != self._offset)
 
     def minus(self, offset: float) -> "Field":
-        """This field less a number, which is taken off before any sum can lose digits to it."""
+        """The field less a number, which is taken off before a sum can lose digits to it."""
         shifted = copy.copy(self)
         shifted._offset = offset
         return shifted
 
     def snapshot(self) -> "Field":
-        """This field as it is now, whatever later happens to its Constants and Functions.
+        """A copy of the field that no later change to its Constants or Functions reaches.
 
         A callable cannot be copied, so `record` the samples of it that will be needed later.
         """
@@ -187,7 +187,7 @@ class Field:
     def _reader(
         self, grids: Sequence[Grid], sides: Sequence[Side] | None, one_sided: bool
     ) -> Sampler:
-        """It is kept for the next call, so it must not refer to this field and make a cycle."""
+        """A cached sampler. It must not refer to the field, which would make a cycle."""
         key = _key(grids, sides, one_sided)
         if key in self._prepared:
             return self._prepared[key]

@@ -22,7 +22,7 @@ from basix_qtilde.kernels.metric import Metric
 
 
 def current_value(value: Expr) -> float:
-    """Of a scalar that `is_uniform`."""
+    """The present value of a scalar expression that `is_uniform`."""
     numbers = {
         each: (ufl.as_tensor if each.ufl_shape else ufl.as_ufl)(each.value.tolist())
         for each in extract_type(value, fem.Constant)
@@ -66,7 +66,7 @@ class FormCoefficient:
         return self.field.sampler([grid])
 
     def on(self, grid: Grid) -> Callable[[np.ndarray], np.ndarray]:
-        """From cells to matrices of shape (cells, points or 1, ...), which are zero off its own."""
+        """A sampler of matrices (cells, points or 1, ...), zero outside the coefficient's cells."""
         sample = self._sampler(grid)
         where, shape = self.where, self.matrix.shape
 

@@ -119,7 +119,7 @@ def _tensor_rule(points: np.ndarray, weights: np.ndarray) -> tuple[str, int] | N
 
 
 def _integrals(form: ufl.Form) -> Iterator[ufl.Integral]:
-    """Those that FFCx makes of the form, each with its rule and its tags spelt out."""
+    """The integrals that FFCx makes of a form, each with its rule and its tags spelt out."""
     lowered = apply_derivatives(apply_algebra_lowering(form))
     for integral in group_form_integrals(lowered, form.ufl_domains(), False).integrals():
         metadata = dict(integral.metadata())
@@ -142,7 +142,7 @@ def _integrals(form: ufl.Form) -> Iterator[ufl.Integral]:
 
 
 def with_one_set_of_tags(form: ufl.Form) -> ufl.Form:
-    """The same form, retagged if DOLFINx would refuse it for having several sets of tags."""
+    """The form, retagged if DOLFINx would refuse it for having several sets of tags."""
     integrals = []
     for kind in dict.fromkeys(each.integral_type() for each in form.integrals()):
         own = form.integrals_by_type(kind)
@@ -182,7 +182,7 @@ def split_form(form: ufl.Form, field_of: FieldOf) -> dict[tuple[int, int], list[
 
 
 def _as_operand(node: Any, field_of: FieldOf) -> tuple[int, Operand] | None:
-    """With its argument's number, if the node is a component of an argument or of its gradients."""
+    """The argument's number and the operand, for a component of an argument or its gradients."""
     indices: tuple[int, ...] = ()
     order = 0
     if isinstance(node, classes.Indexed):

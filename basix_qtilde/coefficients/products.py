@@ -189,7 +189,7 @@ def by_cell(domain: Domain, proxy: Proxy, weights: np.ndarray) -> Product:
 
 
 def semidefinite(field: Field, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """These samples of the field, once they are found not to be negative."""
+    """Return the field's samples, or raise an error if any is negative."""
     if values.ndim == 4:
         slack = 1e-12 * np.abs(values).max(axis=(2, 3))
         bad = np.abs(values - values.swapaxes(2, 3)).max(axis=(2, 3)) > slack

@@ -42,7 +42,7 @@ def sampler_of(
     grids: Sequence[Grid],
     sides: Sequence[Side] | None,
 ) -> Sampler:
-    """Collective, since FFCx may compile. The sampler is not, and reads the current values."""
+    """Prepare to read a value's current samples. Collective, though the sampler is not."""
     if isinstance(value, np.ndarray | fem.Constant):
         array = value.value if isinstance(value, fem.Constant) else value
         return lambda cells, _: np.broadcast_to(array, (len(cells), 1, *array.shape))

@@ -59,7 +59,7 @@ class Sensitivity:
         sides: Sequence[Side] | None = None,
         one_sided: bool = False,
     ) -> None:
-        """For samples taken as by `Field.sampler`. ``weighted`` is read only if it counts."""
+        """Add the derivative of a field's weighted samples, if the field holds the control."""
         chains = [
             (chain, mask)
             for part, value, mask in field.sources()
@@ -130,7 +130,7 @@ class Sensitivity:
         return holds
 
     def _derivative(self, value: Expr) -> Expr | None:
-        """As a vector, of the value's entries and for a Constant its own. None for zero."""
+        """The derivative of the value's entries in the control, as a vector; None for zero."""
         control = self.control
         if isinstance(control, fem.Function):
             slopes = ufl.derivative(value, control, ufl.TestFunction(control.function_space))
@@ -211,7 +211,7 @@ class Sensitivity:
 
 
 def assembled_derivative(functional: ufl.Form, u: fem.Function) -> np.ndarray:
-    """This rank's part of the derivative in the entries of u."""
+    """The local part of a functional's derivative in the entries of u."""
     entries, form = np.zeros(len(u.x.array)), expand_derivatives(ufl.derivative(functional, u))
     if not form.empty():
         with build.default_compiler():
@@ -220,7 +220,7 @@ def assembled_derivative(functional: ufl.Form, u: fem.Function) -> np.ndarray:
 
 
 def _narrowed(weights: np.ndarray, value: Expr) -> np.ndarray:
-    """For the entries that the value has; shape (cells, points, entries)."""
+    """The weights of just the entries that the value has; shape (cells, points, entries)."""
     shape = value.ufl_shape
     if weights.ndim == 4 and len(shape) == 2:  # only symmetric changes are allowed
         weights = (weights + weights.swapaxes(2, 3)) / 2

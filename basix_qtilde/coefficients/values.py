@@ -126,7 +126,7 @@ def frozen(value: Accepted) -> Accepted:
 
 
 def with_third_axis(shapes: Sequence[Shape]) -> list[Shape]:
-    """On a flat mesh with three coordinates, a vector or a tensor may have three as well."""
+    """The shapes allowed on a flat mesh with three coordinates, which may have three entries."""
     return [*shapes, *((3,) * len(shape) for shape in shapes if shape)]
 
 

@@ -22,7 +22,7 @@ def holders(expressions: Iterable[Expr]) -> list[fem.Constant | fem.Function]:
 
 
 def entries_of(holder: fem.Constant | fem.Function) -> np.ndarray:
-    """Its values, not a copy of them."""
+    """The values of a Constant or a Function, not a copy of them."""
     return holder.value if isinstance(holder, fem.Constant) else holder.x.array
 
 
@@ -41,7 +41,7 @@ class Watch:
 
     @classmethod
     def of_forms(cls, comm: MPI.Comm, forms: Iterable[fem.Form]) -> "Watch":
-        """On all that DOLFINx reads when it assembles these, the meshes' coordinates included."""
+        """Watch all that DOLFINx reads to assemble the forms, mesh coordinates included."""
         arrays = []
         for form in map(unwrapped, forms):
             spaces = [*form.function_spaces, *(each.function_space for each in form.coefficients)]
@@ -52,7 +52,7 @@ class Watch:
         return cls(comm, (), arrays)
 
     def changed(self) -> bool:
-        """Collective."""
+        """Whether any value differs from the one last noted. Collective."""
         if self._seen is None:
             return True
         pairs = zip(self._arrays, self._seen, strict=True)

@@ -26,7 +26,7 @@ def summed(rows: Layout, columns: Layout, matrices: np.ndarray) -> PETSc.Mat:
 
 
 def symmetric_part(matrices: np.ndarray) -> np.ndarray:
-    """Of matrices that are symmetric up to rounding, with exact zeros where they are that small."""
+    """Symmetrise matrices that are symmetric up to rounding, and zero their tiny entries."""
     matrices = (matrices + matrices.swapaxes(1, 2)) / 2
     scale = 1e-7 * np.sqrt(np.abs(np.einsum("cii->ci", matrices)))
     matrices *= np.abs(matrices) > scale[:, :, None] * scale[:, None, :]

@@ -164,7 +164,7 @@ def _reading(path: Path, comm: MPI.Comm) -> Iterator[Any]:
 
 
 def read_header(path: Path, comm: MPI.Comm, names: list[str]) -> dict[str, np.ndarray]:
-    """These entries of what `write_cells` was given, as flat arrays. Collective."""
+    """Read the named entries of the header from `write_cells`, as flat arrays. Collective."""
     with _reading(path, comm) as grid:
         header = grid and {name: grid["FieldData"][name][:].astype(float) for name in names}
     return comm.bcast(header)

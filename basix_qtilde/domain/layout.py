@@ -25,7 +25,7 @@ class Layout:
 
     @functools.cached_property
     def dofs(self) -> SignedIndices:
-        """Shape (cells, DOFs in the order of `kernels.reference`)."""
+        """Each cell's signed DOFs, in the order of `kernels.reference`; shape (cells, DOFs)."""
         return self._source().contiguous() if callable(self._source) else self._source
 
     def release(self) -> None:
@@ -35,14 +35,14 @@ class Layout:
         self.forget()
 
     def forget(self) -> None:
-        """The same, on one rank alone, but a later `synchronise` may have to make the map again."""
+        """Free the map without communication. A later `synchronise` may have to make it again."""
         vars(self).pop("dofs", None)
 
     def zeros(self) -> np.ndarray:
         return np.zeros(self.halo.size)
 
     def in_runs(self, batches: Batches) -> tuple["Layout", np.ndarray]:
-        """The same with its owned entries in the order that suits these, and where each went."""
+        """Renumber the owned entries for the batches. Returns the layout and the new positions."""
         old = self.halo
         positions = batches.first_seen(self.dofs, old.owned)
         halo = old.renumbered(positions)
@@ -51,7 +51,7 @@ class Layout:
         return self.moved(halo, positions), positions
 
     def moved(self, halo: Halo, positions: np.ndarray) -> "Layout":
-        """For vectors with this halo, in which the local entries lie at these positions.
+        """The layout of vectors with another halo, whose local entries lie at ``positions``.
 
         Collective. A map that can be made again is released, and its memory taken over.
         """
@@ -67,7 +67,7 @@ class Layout:
         return indices.gather(x, self.dofs[cells])
 
     def gather_unsigned(self, x: np.ndarray, cells: Cells) -> np.ndarray:
-        """The same for values that have no direction, such as a matrix's diagonal."""
+        """`gather` without signs, for values such as a matrix's diagonal."""
         return indices.gather(x, self.dofs[cells], signed=False)
 
     def add(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
@@ -75,7 +75,7 @@ class Layout:
         indices.add(x, self.dofs[cells], values)
 
     def add_unsigned(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
-        """The same for values that have no direction."""
+        """`add` without signs, for values that have no direction."""
         dofs = self.dofs[cells]
         indices.add(x, dofs, values.reshape(dofs.shape), signed=False)
 
@@ -84,7 +84,7 @@ class Layout:
         indices.put(x, self.dofs[cells], values)
 
     def put_unsigned(self, x: np.ndarray, cells: Cells, values: np.ndarray) -> None:
-        """The same for values that have no direction."""
+        """`put` without signs, for values that have no direction."""
         indices.put(x, self.dofs[cells], values, signed=False)
 
     def synchronise(self, x: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ ROUNDING = 1e-6  # of a layer's or a cell's width
 
 
 class Lining(NamedTuple):
-    """Its arrays have shape (2, n), for the low and the high side of each axis.
+    """Where a perfectly matched layer lies. Arrays are (2, n), for each axis's two ends.
 
     Attributes:
         box: The mesh's bounding box.
@@ -34,7 +34,7 @@ class Lining(NamedTuple):
         )
 
     def cells(self, domain: Domain) -> np.ndarray:
-        """Those that reach into it, by more than rounding."""
+        """The cells that reach into the layer by more than rounding."""
         found = [np.empty(0, int)]
         for cells in domain.chunks(domain.element.dim, domain.batches.order):
             depths = self.depths(np.moveaxis(domain.coordinates(cells), 0, -1))
@@ -63,7 +63,7 @@ class Lining(NamedTuple):
 
 
 def glued_sides(domain: Domain) -> np.ndarray:
-    """On a periodic mesh, the sides of its bounding box in which no wall lies. Collective."""
+    """The sides of a periodic mesh's bounding box in which no wall lies. Collective."""
     n, slack = domain.n, ROUNDING * (domain.box[1] - domain.box[0])
     walls = np.zeros((2, n))
     for _, side, cells in each_side(domain, domain.exterior, 2**n):
@@ -86,5 +86,5 @@ def _is_periodic(domain: Domain) -> bool:
 
 
 def positions(grid: Grid, cells: np.ndarray) -> np.ndarray:
-    """Shape (cells, points, n)."""
+    """The physical points of a grid in some cells; shape (cells, points, n)."""
     return np.moveaxis(grid.positions(cells)[: grid.domain.n], 0, -1)

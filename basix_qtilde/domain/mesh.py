@@ -159,7 +159,7 @@ class Domain:
         return anywhere(self.comm, not np.array_equal(self.mesh.geometry.x[:, : self.n].T, self._x))
 
     def current(self) -> "Domain":
-        """This domain, or if the mesh has moved, a new one with the same numbering."""
+        """The domain itself, or if the mesh has moved, a new one with the same numbering."""
         free_dropped(self.comm)
         return Domain(self.mesh, self.numbering) if self.has_moved() else self
 
@@ -231,7 +231,7 @@ class Grid:
         return jacobians, *self.domain.geometry.differentiate(cells, self.gradients, jacobians)
 
     def jacobians(self, cells: np.ndarray) -> np.ndarray:
-        """Shape (n, n, cells, points, or 1 if affine)."""
+        """The Jacobians, unchecked; shape (n, n, cells, points, or 1 if affine)."""
         return self._differentiate(cells)[0]
 
     def at(self, cells: np.ndarray) -> Maps:

@@ -49,7 +49,7 @@ def _columns(n: int, k: int, r: int, nodal: bool, vertices: Axes) -> np.ndarray:
 
 @functools.cache
 def _symmetries(d: int, k: int, r: int, nodal: bool) -> SignedIndices:
-    """For each `orientation` of indices.c, where an entity's DOFs lie within it."""
+    """Where an entity's DOFs lie within it, for each `orientation` of indices.c."""
     dofs = _entity_dofs(d, k, r, nodal)
     numbers = {dof: number for number, dof in enumerate(dofs)}
     table = []
@@ -109,7 +109,7 @@ class Numbering:
         first: Mapping[int, ArrayLike],
         dofmap: np.ndarray | None = None,
     ) -> SignedIndices:
-        """From the first DOF of each entity of each dimension, or its column in a ``dofmap``.
+        """Each cell's DOFs, given each entity's first DOF or its column in a ``dofmap``.
 
         As in DOLFINx's ``cell_permutation_info``, an entity starts at its lowest global vertex
         and runs first to the lower neighbour. Reading that from the vertices saves creating the
@@ -165,7 +165,7 @@ class Numbering:
         return layout
 
     def by_entity(self, k: int, r: int) -> Layout:
-        """The same faces in the topology's order, which costs less but slows the cell kernels.
+        """The `trimmed` layout in the topology's order: cheaper, but slower in the kernels.
 
         At r = 1 the numbers are the topology's own.
         """

@@ -16,7 +16,7 @@ from basix_qtilde.parallel.halo import Halo
 
 
 def _incidence(entities: np.ndarray, count: int) -> sp.csr_array:
-    """From cells to their entities."""
+    """The sparse matrix from cells to their entities."""
     starts = entities.shape[1] * np.arange(len(entities) + 1, dtype=np.int32)
     return sp.csr_array((np.ones(entities.size), entities.ravel(), starts), (len(entities), count))
 
@@ -58,12 +58,12 @@ class Patch:
         return np.concatenate([rows, self._delivery.reply(rows[self._wanted])])
 
     def halo(self, width: int) -> Halo:
-        """For vectors with so many entries a cell."""
+        """The halo of vectors with ``width`` entries for each cell of the patch."""
         comm, count = self._domain.comm, self._domain.count
         return Halo.create(comm, count, self.numbers[count:], self._owners).widened(width)
 
     def fronts(self) -> list[np.ndarray]:
-        """For one end of each diagonal of the mesh, each cell's steps across facets from there.
+        """Each cell's distance in facets from one end of each diagonal of the mesh.
 
         They are the same on all ranks.
         """

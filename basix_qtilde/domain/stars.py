@@ -12,7 +12,7 @@ from basix_qtilde.parallel.halo import Halo
 
 
 class Stars:
-    """This rank's vertices, with the lowest-order nodal fluxes of all the cells around them.
+    """The owned vertices, with the lowest-order nodal fluxes of all the cells around them.
 
     Attributes:
         sent: Our cells that other ranks need, once for each such rank, ascending.
@@ -47,11 +47,11 @@ class Stars:
             self.vertices = Vertices(vertices, halo.owned, dofs, far_dofs, symmetric=symmetric)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
-        """From a row for each of the cells `sent`, one for each ghost cell. Collective."""
+        """Deliver a row for each of the cells `sent`, and get one for each ghost. Collective."""
         return self._delivery.send(rows)
 
     def reply(self, rows: np.ndarray) -> np.ndarray:
-        """The reverse of `send`."""
+        """Return a row for each ghost cell, and get one for each cell `sent`. Collective."""
         return self._delivery.reply(rows)
 
     def _with_far_fluxes(self, fluxes: Layout, wanted: np.ndarray) -> tuple[Layout, SignedIndices]:

@@ -63,7 +63,7 @@ def outward_shares(domain: Domain, facets: Facets, direction: np.ndarray | None)
 
 
 def _on_both_sides(domain: Domain, sides: Facets, values: np.ndarray) -> np.ndarray:
-    """For all sides of all cells, the value that one side of that facet has, on whichever rank."""
+    """Give both sides of each facet the value that one of them has, on whichever rank."""
     halo, entities = domain.numbering.halo(domain.n - 1), domain.numbering.entities(domain.n - 1)
     shared = np.zeros(halo.size)
     shared[entities[sides]] = values
@@ -133,7 +133,7 @@ def _patches(domain: Domain, rims: _Rims) -> tuple[int, np.ndarray, np.ndarray]:
 def _has_rim(
     domain: Domain, rims: _Rims, count: int, patches: np.ndarray, turns: np.ndarray
 ) -> np.ndarray:
-    """For each patch, whether its facets fail to cancel on some edge. The edge's owner tells."""
+    """Whether each patch's facets fail to cancel on some edge, as the edge's owner finds."""
     halo, (rows, _) = domain.numbering.by_entity(domain.n - 2, 1).halo, np.nonzero(rims.counts != 2)
     edges, signs = (part[rims.counts != 2] for part in (rims.edges, rims.signs))
     owners = np.append(np.full(halo.owned, halo.comm.rank), halo.index_map.owners)[edges]
@@ -145,7 +145,7 @@ def _has_rim(
 
 
 def _senses(domain: Domain, seen: Facets, facets: Facets) -> np.ndarray:
-    """For each ``seen`` side, whether the flow counts along its normal or against it.
+    """Whether the flow through each ``seen`` side counts along its normal or against it.
 
     Collective. All ranks learn sums for each patch and each piece, but no other rank's facets.
     """

@@ -25,7 +25,7 @@ def check_tags(domain: Domain, tags: MeshTags, dim: int, name: str) -> list[int]
 
 
 def tag_list(tags: object) -> list:
-    """None, one tag, or several, as a list without repeats."""
+    """A list without repeats, from None, one tag or several."""
     if isinstance(tags, Iterable | Mapping) and not isinstance(tags, str):
         return list(dict.fromkeys(tags))
     return [] if tags is None else [tags]

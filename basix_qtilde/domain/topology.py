@@ -40,7 +40,7 @@ def joined_parts(
     met = delivery.send(there)
 
     def spread_least(labels: np.ndarray) -> np.ndarray:
-        """In as many rounds as there are ranks across the mesh."""
+        """Give each piece its least label, in as many rounds as ranks lie across it."""
         while True:
             before = labels.copy()
             np.minimum.at(labels, met, delivery.send(labels[here]))

@@ -17,7 +17,7 @@ _NEIGHBOURS = 8
 
 
 def merged_points(points: Points, cells: Indices, n: int, pieces: Indices | None) -> Indices:
-    """For each point, the one that stands for all in its place.
+    """The point that stands for each point, once those that coincide are merged.
 
     With `pieces`, a place where one piece has two points is left alone: that is a crack.
     """

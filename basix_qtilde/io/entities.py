@@ -30,6 +30,6 @@ def facets_and_counts(cells: Indices, n: int) -> tuple[Indices, Indices]:
 
 
 def boundary_facets(cells: Indices, n: int) -> Indices:
-    """Those of one cell only."""
+    """The facets that belong to one cell only."""
     facets, counts = facets_and_counts(cells, n)
     return facets[counts == 1]

@@ -93,7 +93,7 @@ def listed_order(hexahedron: str) -> Callable[[int, int], NDArray[np.intp]]:
 
 
 def _order_of(lattice: NDArray[np.int64], degree: int) -> NDArray[np.intp]:
-    """From the integer coordinates of a file's nodes."""
+    """The order of a cell's nodes, from their integer coordinates in a file."""
     position = {tuple(node): index for index, node in enumerate(lattice)}
     points = np.asarray(geometry_element(lattice.shape[1], degree).points)
     nodes = np.rint(degree * points[: len(lattice)]).astype(int)

@@ -32,7 +32,7 @@ class Batches:
 
     @classmethod
     def along_chains(cls, low: np.ndarray, high: np.ndarray) -> "Batches":
-        """From each cell's facets at the two ends of each axis; shape (cells, axes).
+        """Order the cells along chains, given each axis's two end facets as (cells, axes).
 
         The chains follow the axis along which most cells join.
         """

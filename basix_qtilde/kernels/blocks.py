@@ -22,7 +22,7 @@ _LINE = np.dtype(
 
 
 def _lines(starts: np.ndarray, size: int) -> np.ndarray:
-    """Those of a group whose batches' values start here."""
+    """The `Line` records of a group whose batches' values begin at ``starts``."""
     lines = np.empty((size, len(starts)), _LINE)
     lines["start"], lines["slot"] = starts, np.arange(size)[:, None]
     lines["size"], lines["stride"] = size, LANES * len(starts)
@@ -170,7 +170,7 @@ class BlockPattern:
         )
 
     def ranges(self) -> tuple[int, np.ndarray]:
-        """For a `Schedule`: the function that multiplies some batches, and its first argument."""
+        """The C function that multiplies some batches, and its first argument."""
         pattern = np.append([self._symmetric, len(self._groups)], self._groups).astype(np.int64)
         return build.load("blocks.c").address("multiply_range"), pattern
 
@@ -198,13 +198,13 @@ class BlockPattern:
         return np.flatnonzero(wanted)
 
     def row_tables(self) -> tuple[bool, np.ndarray]:
-        """For other kernels: the symmetry, and the `Line` of each LANES rows."""
+        """The symmetry, and the `Line` of each LANES rows, as other kernels take them."""
         return self._symmetric, self._lines
 
     def rows(
         self, values: np.ndarray, rows: np.ndarray, numbers: np.ndarray | None, width: int
     ) -> sp.csr_array:
-        """These rows, of ``width`` columns, with column j at ``numbers[j]`` if those are given."""
+        """Export some rows, of ``width`` columns, with column j at ``numbers[j]`` if given."""
         sizes, _, firsts, _ = self._groups.T
         ends = np.append(0, np.cumsum(sizes[np.searchsorted(firsts, rows, side="right") - 1]))
         columns, data = np.empty(ends[-1], np.int64), np.empty(ends[-1])
@@ -221,7 +221,7 @@ class BlockPattern:
 
 
 class DiagonalPattern:
-    """The same interface for blocks of size one, which need no reordering."""
+    """The interface of `BlockPattern` for blocks of size one, which need no reordering."""
 
     def __init__(self, size: int) -> None:
         self.size = self.stored = size

@@ -48,7 +48,7 @@ class Library:
         return function(*map(_to_c, arguments))
 
     def address(self, name: str) -> int:
-        """That of a function, for another library to call."""
+        """The address of a function, for another library to call."""
         return ctypes.cast(getattr(self._library, name), ctypes.c_void_p).value or 0
 
     def bound(self, name: str, *arguments: Argument) -> "Bound":
@@ -152,7 +152,7 @@ def _cache_directories() -> Iterator[Path]:
 
 @functools.cache
 def processor() -> str:
-    """Its features, or at least its name."""
+    """The processor's features, or at least its name."""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):

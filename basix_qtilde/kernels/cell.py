@@ -15,7 +15,7 @@ from basix_qtilde.kernels.signed_indices import SignedIndices
 
 
 def _terms(n: int, k: int, masks: list[int]) -> Iterator[str]:
-    """Those of d, each with whether it is the first from its source, and to its target."""
+    """The terms of d, each with whether it is the first from its source and to its target."""
     sources, targets = set(), set()
     for source, axis, target, sign in reference.derivative_terms(n, k):
         firsts = f"{source not in sources:d}, {target not in targets:d}"
@@ -113,7 +113,7 @@ class CellKernels:
     def schedule(
         self, pattern: BlockPattern | DiagonalPattern, shared: np.ndarray | None = None
     ) -> Schedule:
-        """For a matrix on σ."""
+        """The schedule of a product that has a block-diagonal matrix on σ in its middle."""
         count, _, nodal = self._cells
         assert nodal is not None
         return Schedule(count, self._width, nodal, pattern, shared)

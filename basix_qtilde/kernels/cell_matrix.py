@@ -75,7 +75,7 @@ class CellMatrix:
         return bool(self._call("factor", *self._pattern, self._padded))
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """With that factor, for a load of shape (cells, pressures). Valid until the next call."""
+        """Solve by the incomplete factor, for a load (cells, pressures). The result is reused."""
         entries = self._work[:, : load.shape[1]]
         entries[:] = load
         self._call("solve", *self._pattern, self._padded, self._work)

@@ -12,7 +12,7 @@ def call(name: str, *arguments: Argument) -> int:
 
 
 def narrow(values: object) -> np.ndarray:
-    """As the kernels take integers."""
+    """A contiguous int32 array, as the kernels take integers."""
     return np.ascontiguousarray(values, np.int32)
 
 
@@ -25,7 +25,7 @@ def spread(dofs: SignedIndices, nodes: SignedIndices, size: int) -> np.ndarray:
 
 
 def renumber(dofs: SignedIndices, positions: np.ndarray) -> SignedIndices:
-    """The same signs, on ``positions[indices]``. This may overwrite ``dofs``."""
+    """Move signed indices to ``positions[indices]``. This may overwrite ``dofs``."""
     packed = narrow(dofs.packed)
     call("renumber", packed.size, packed, narrow(positions))
     return SignedIndices(packed)
@@ -58,6 +58,6 @@ def permute(x: np.ndarray, positions: np.ndarray, out: np.ndarray, reverse: bool
 
 
 def connected_parts(links: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    """Their count, and the part of each index, when the entries of each row are joined."""
+    """Join the indices in each row. Returns the count of parts, and the part of each index."""
     labels = np.empty(size, np.int32)
     return call("label", *links.shape, narrow(links), size, labels), labels

@@ -21,7 +21,7 @@ def is_diagonal(metric: np.ndarray) -> bool:
 
 
 def is_nearly_symmetric(metric: np.ndarray) -> bool:
-    """The same for symmetry."""
+    """Whether matrices of shape (..., m, m) are symmetric up to rounding."""
     return all(
         (
             (metric[..., i, j] - metric[..., j, i]) ** 2
@@ -58,7 +58,7 @@ class Metric:
         return self.kind == _DIAGONAL
 
     def diagonals(self) -> np.ndarray:
-        """Those of all cells; shape (cells, points or 1, m)."""
+        """The diagonals of all cells' matrices; shape (cells, points or 1, m)."""
         entries = self.values[:, :, np.flatnonzero(self._triangle[0] == self._triangle[1])]
         batch, lane = self.batches.locate(np.arange(len(self.batches.order)))
         return entries[batch, :, :, lane]

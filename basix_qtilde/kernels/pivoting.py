@@ -4,7 +4,7 @@ import numpy as np
 
 
 def inverses_of(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of a stack (count, m, m), and a mask of the matrices that are singular up to rounding.
+    """The inverses of a stack (count, m, m), and a mask of those singular up to rounding.
 
     Neither depends on the units of the rows and columns.
     """

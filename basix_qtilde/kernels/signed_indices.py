@@ -49,17 +49,17 @@ class SignedIndices:
         return SignedIndices(self.packed.take(places, axis=axis))
 
     def contiguous(self) -> "SignedIndices":
-        """In the memory layout and the integer type of the C kernels."""
+        """The indices in the memory layout and the integer type of the C kernels."""
         return SignedIndices(np.ascontiguousarray(self.packed, np.int32))
 
     def with_indices(self, indices: np.ndarray) -> "SignedIndices":
-        """The same signs, on other indices."""
+        """Other indices, with the signs of these."""
         return SignedIndices.of(indices, self.negative)
 
     def shifted(self, offset: np.ndarray | int) -> "SignedIndices":
-        """The same signs, with this added to the indices."""
+        """The indices plus an offset, with their signs."""
         return SignedIndices(self.packed + 2 * offset)
 
     def flipped(self, where: np.ndarray) -> "SignedIndices":
-        """The same indices, with the opposite sign where the mask is set."""
+        """The indices with the opposite sign where the mask is set."""
         return SignedIndices(self.packed ^ where)

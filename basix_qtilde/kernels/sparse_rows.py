@@ -19,7 +19,7 @@ def two_point_rows(
     rows: range,
     width: int,
 ) -> sp.csr_array:
-    """These rows of a graph Laplacian on groups of sub-cells, plus a diagonal.
+    """Some rows of a graph Laplacian on groups of sub-cells, plus a diagonal.
 
     Args:
         faces, conductance: Those of each cell's sub-grid, and their weights.
@@ -83,7 +83,7 @@ def copy_cell_rows(
 
 
 def pruned(matrix: sp.csr_array) -> sp.csr_array:
-    """Without the entries that are rounding beside both their row and their column. In place."""
+    """Drop, in place, the entries that are rounding beside both their row and their column."""
     out = matrix.data, narrow(matrix.indices), narrow(matrix.indptr)
     tops, call = np.zeros(matrix.shape[1]), build.load("sparse_rows.c").call
     count = call("prune", matrix.shape[0], *out[::-1], tops)

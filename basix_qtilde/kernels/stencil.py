@@ -30,7 +30,7 @@ def prepare(n: int, symmetric: bool) -> None:
 
 
 def corner_order(n: int) -> np.ndarray:
-    """From Basix's vertices, with the first axis fastest, to the corners, and back."""
+    """The permutation between Basix's vertices and the corners, whose last axis is fastest."""
     return narrow(np.arange(2**n).reshape([2] * n).T.ravel())
 
 
@@ -112,7 +112,7 @@ class Vertices:
 
 
 class _Factors(NamedTuple):
-    """As in stencil.c."""
+    """The factors of some vertices' blocks, as stencil.c stores them."""
 
     dofs: np.ndarray
     values: np.ndarray
@@ -128,7 +128,7 @@ class _Factors(NamedTuple):
         return cls(index, values, np.zeros(2, np.int64))
 
     def copy(self) -> "_Factors":
-        """With no spare room."""
+        """A copy with no spare room."""
         return _Factors(
             self.dofs[: self.lengths[0]].copy(), self.values[: self.lengths[1]].copy(), self.lengths
         )

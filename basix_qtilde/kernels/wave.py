@@ -41,7 +41,7 @@ class LayerTables(NamedTuple):
 
 
 def in_lanes(values: np.ndarray) -> np.ndarray:
-    """From (cell, ...) to (batch, ..., lane), with zeros in the spare lanes."""
+    """Rearrange (cell, ...) as (batch, ..., lane), with zeros in the spare lanes."""
     spare = np.zeros((-len(values) % LANES, *values.shape[1:]))
     batches = np.concatenate([values, spare]).reshape(
         -(-len(values) // LANES), LANES, *values.shape[1:]
@@ -50,7 +50,7 @@ def in_lanes(values: np.ndarray) -> np.ndarray:
 
 
 class WaveKernels(CellKernels):
-    """For E in Q̃_r Λ¹, and B in copies that are each cell's own: (batch, DOF, lane)."""
+    """The loops of a Maxwell step. Each cell has its own copy of B, as (batch, DOF, lane)."""
 
     _source = "wave.c"
 
@@ -76,7 +76,7 @@ class WaveKernels(CellKernels):
         return b
 
     def join(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The reverse, into x."""
+        """Store the cells' own copies of B in the local vector x."""
         self._call("join", *self._cells[:2], b, x)
         return x
 
@@ -149,7 +149,7 @@ class LayerKernels:
         return np.concatenate([in_lanes(electric), in_lanes(magnetic)], axis=None)
 
     def parts(self, memory: np.ndarray) -> list[np.ndarray]:
-        """That of E, (cells, nodes, n, n), and that of B, (cells, points, components, n + 1)."""
+        """The memory of E (cells, nodes, n, n) and of B (cells, points, components, n + 1)."""
         (cells, nodes, n), (m, points, _) = self._tables.at_nodes.shape, self._basis.shape
         batches, shapes = -(-cells // LANES), [(nodes, n, n), (points, m, n + 1)]
         halves = np.split(memory, [batches * nodes * n * n * LANES])
@@ -173,7 +173,7 @@ class LayerKernels:
         rates: np.ndarray,
         weight: float,
     ) -> None:
-        """Given the ``rate`` of E, and e at the step's start."""
+        """Advance the memory of E, given the ``rate`` of E, and e at the step's start."""
         self._advance(memory, rates, e, rate, None, float(time), float(weight))
 
     def advance_magnetic(
@@ -185,5 +185,5 @@ class LayerKernels:
         rates: np.ndarray,
         weight: float,
     ) -> None:
-        """Given e at the step's middle. It then adds the curl of the memory's H to the load."""
+        """Advance the memory of B, given e in mid-step, and add the curl of its H to the load."""
         self._magnetic(memory, rates, e, load, float(time), float(weight))

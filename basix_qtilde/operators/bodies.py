@@ -44,7 +44,7 @@ class _Graph(Protocol):
 
 
 class _FacetGraph:
-    """For pressures, which are joined through facets.
+    """The graph of a pressure's cells, which are joined through facets.
 
     Attributes:
         hidden: The contrast inside each cell. At r > 1 it hides weak modes under strong rows.
@@ -96,7 +96,7 @@ class _FacetGraph:
 
 
 class _VertexGraph:
-    """For 0-forms, whose cells are joined through vertices."""
+    """The graph of a 0-form's cells, which are joined through vertices."""
 
     size = 1
 
@@ -166,7 +166,7 @@ def _may_have_bodies(operator: Condensed) -> bool:
 
 
 def _cuts(graph: _Graph, comm: MPI.Comm) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """From the smallest bodies to the whole mesh."""
+    """Cut the mesh at falling conductances, from the smallest bodies to the whole."""
     least = largest(comm, graph.strengths)
     while least >= graph.lowest:
         least /= _STEP
@@ -176,7 +176,7 @@ def _cuts(graph: _Graph, comm: MPI.Comm) -> Iterator[tuple[int, np.ndarray, np.n
 def find_bodies(
     operator: Condensed, diagonal: Callable[[], np.ndarray], held: Callable[[], np.ndarray]
 ) -> Bodies | None:
-    """None if the coefficients are too even for a residual to mislead. Collective.
+    """The sealed bodies, or None if no contrast can make a residual mislead. Collective.
 
     Args:
         diagonal: Gives that of S.

@@ -152,7 +152,7 @@ class Condensed:
 
     @property
     def plain(self) -> "Condensed":
-        """This operator on stored blocks of M⁻¹. Its σ may be in another order."""
+        """The twin of the operator on stored blocks of M⁻¹. Its σ may be in another order."""
         return self
 
     def sigma(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -214,7 +214,7 @@ class Condensed:
         return y[: self.halo.owned]
 
     def norm(self, x: np.ndarray) -> float:
-        """Of owned entries, in the inner product of u."""
+        """The norm of owned entries, in the inner product of u."""
         return float(np.sqrt(total(self.comm, x @ self.mass(x))))
 
     def mass_diagonal(self) -> np.ndarray:
@@ -246,7 +246,7 @@ class Condensed:
             yield space.mass_diagonal(self.reaction, self.rule)[:owned]
 
     def conductances(self) -> np.ndarray:
-        """For pressures, M⁻¹'s diagonal summed on each face of the sub-grid; (cells, faces)."""
+        """A pressure's two-point weights: M⁻¹'s diagonal on each sub-face; (cells, faces)."""
         (nodes, weights), r, domain = line.lobatto(self.r), self.r, self.domain
         along = np.diff(nodes)[:, None] * (np.eye(r, r + 1) + np.eye(r, r + 1, 1)) * weights / 2
         average = reference.componentwise(domain.n, domain.n - 1, along, np.eye(r + 1)).toarray()

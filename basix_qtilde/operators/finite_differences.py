@@ -32,7 +32,7 @@ def _weighted_derivative(
 
 
 def _factor(operator: Condensed, mass: np.ndarray, diagonal: np.ndarray) -> sp.csr_array:
-    """This rank's rows of the B with S + diag(diagonal) = BᵀB, with global column indices.
+    """The local rows of the B with S + diag(diagonal) = BᵀB, with global column indices.
 
     They are those of the identity, of d and of its transpose, each with the root of a weight.
     """

@@ -73,7 +73,7 @@ class InverseMass(Inverse):
     def of(
         cls, laplacian: Laplacian, space: NodalSpace, like: NodeBlocks | None = None
     ) -> "InverseMass":
-        """That of a Laplacian's σ. Earlier blocks on the same mesh lend their index maps."""
+        """Invert the mass of a Laplacian's σ. Earlier blocks on the mesh lend their maps."""
         assert laplacian.a is not None
         with Timer("qtilde: lumped mass"):
             terms = [volume_term(space, laplacian.a), *laplacian.boundary_terms(space)]

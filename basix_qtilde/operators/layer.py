@@ -25,7 +25,7 @@ FEWEST_NODES = 8  # across the layer
 
 
 class Materials(NamedTuple):
-    """On the layer's cells, as matrices (cells, points or 1, m, m).
+    """The materials on the layer's cells, as matrices (cells, points or 1, m, m).
 
     ε and the conductivity are at the Lobatto nodes, and μ at the Gauss points.
     """

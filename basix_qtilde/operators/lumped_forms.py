@@ -42,7 +42,7 @@ def why_not_lumped(integrands: Sequence[Integrand], r: int) -> str | None:
 
 
 def coefficient_matrix(terms: Terms, rows: int, columns: int) -> np.ndarray:
-    """Of terms without derivatives, as an array of UFL expressions."""
+    """The coefficient of terms without derivatives, as an array of UFL expressions."""
     matrix = np.zeros((rows, columns), object)
     for (test, trial), value in terms.items():
         if max(test.component, default=0) < rows and max(trial.component, default=0) < columns:
@@ -94,7 +94,7 @@ class LumpedForm:
 
     @property
     def is_one_form(self) -> bool:
-        """Whether it is the mass of a single differential form."""
+        """Whether the form is the mass of a single differential form."""
         return type(self.space) is NodalSpace
 
     def product(self, factor: float, symmetric: bool) -> FormProduct:
@@ -117,7 +117,7 @@ class LumpedForm:
         return term
 
     def boundary_terms(self, factor: float, space: NodalDofs) -> list[Term]:
-        """On the same fields, at any degree."""
+        """The terms over facets, on the form's fields at any degree."""
 
         def term(coefficient: FormCoefficient) -> Term:
             sample = coefficient.field.sampler(node_grids(space), space.domain.sides)
@@ -129,7 +129,7 @@ class LumpedForm:
         return [*map(term, self._boundary)]
 
     def assemble(self, like: NodeBlocks | None = None, try_diagonal: bool = True) -> NodeBlocks:
-        """With the current coefficients. Only one triangle is stored while they are symmetric."""
+        """Assemble with the current coefficients, in one triangle while they are symmetric."""
         symmetric, asymmetries = like is None or like.symmetric, []
 
         def checked(term: Term) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -63,7 +63,7 @@ class LumpedMass:
 
     @classmethod
     def from_form(cls, m: ufl.Form) -> "LumpedMass":
-        """The same for any bilinear form on one space, under `lumped_dx` and without derivatives.
+        """The node blocks of a bilinear form on one space, under `lumped_dx` with no derivative.
 
         Its coefficients are read now. They may have any symmetry, and differ by subdomain. Boundary
         terms must be under ``ufl.ds(metadata=lumped_dx(V).metadata())``.

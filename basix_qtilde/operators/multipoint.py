@@ -33,7 +33,7 @@ def condense(laplacian: Laplacian, r: int, like: Condensed | None = None) -> Con
 
 
 class Multipoint(Condensed):
-    """It needs neither the cell kernels nor a stored M⁻¹. Its `plain` twin has both."""
+    """S by its stencil, with neither cell kernels nor a stored M⁻¹. `plain` has both."""
 
     def __init__(
         self, laplacian: Laplacian, space: NodalSpace, like: Inverse | None = None

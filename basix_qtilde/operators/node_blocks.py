@@ -89,7 +89,7 @@ class NodeBlocks(Generic[Space]):
         return cast(np.ndarray, self._assemble_diagonal(terms, checked=False))
 
     def _assemble_diagonal(self, terms: Sequence[Term], checked: bool = True) -> np.ndarray | None:
-        """None as soon as a matrix proves not to be diagonal."""
+        """Assemble a diagonal, or return None as soon as a matrix proves not to be one."""
         values, failed = self.layout.zeros(), False
         with together(self._comm):
             for cells, matrices in (chunk for term in terms for chunk in term()):

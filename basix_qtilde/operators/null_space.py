@@ -18,7 +18,7 @@ Columns: TypeAlias = np.ndarray | sp.csc_array  # some vectors; shape (owned DOF
 
 
 def loose_constants(operator: Condensed) -> sp.csc_array:
-    """For k = 0 or n, the indicator of each piece on which nothing ties the constant down."""
+    """The indicator of each piece on which nothing fixes the constant, for k = 0 or n."""
     domain, essential = operator.domain, operator.laplacian.essential
     tied = (essential if operator.k == 0 else domain.exterior & ~essential).any(axis=1)
     if operator.reaction:
@@ -27,7 +27,7 @@ def loose_constants(operator: Condensed) -> sp.csc_array:
 
 
 def indicators(domain: Domain, layout: Layout, dim: int, tied: np.ndarray) -> sp.csc_array:
-    """Those of the pieces that have no ``tied`` cell, where entities of ``dim`` join the cells."""
+    """The indicators of the pieces with no ``tied`` cell. Entities of ``dim`` join cells."""
     if not anywhere(domain.comm, ~tied):
         return sp.csc_array((layout.halo.owned, 0))
     count, labels = topology.cell_pieces(domain, dim)

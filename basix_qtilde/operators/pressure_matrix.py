@@ -60,7 +60,7 @@ class PressureMatrix:
     def blocks(
         self, pattern: sp.csr_array, order: np.ndarray, scales: np.ndarray, *, exact: bool = False
     ) -> CellMatrix:
-        """As `CellMatrix`, for the patch's cells taken in this order."""
+        """S as a `CellMatrix`, with the patch's cells in the given order."""
         operator, dofs = self._operator, self._dofs.take(order, axis=0)
         sizes, inverse = (operator.domain.n, operator.r), (self._storage, self._inverse)
         with together(operator.comm):

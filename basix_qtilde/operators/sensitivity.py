@@ -45,7 +45,7 @@ def _components(operator: Condensed, u: np.ndarray, of_du: bool = False) -> Comp
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
-    """Of symmetric ones, far faster than by LAPACK."""
+    """The inverses of symmetric matrices, by cofactors, which is far faster than LAPACK."""
     cofactors, determinants, _ = cofactors_of(np.moveaxis(matrices, (2, 3), (0, 1)))
     return np.moveaxis(cofactors / determinants, (0, 1), (2, 3))
 
@@ -126,7 +126,7 @@ def sigma_reactions(operator: Condensed, adjoint: MixedVectors, load: np.ndarray
 
 
 def u_reactions(operator: Condensed, adjoint: MixedVectors, load: np.ndarray) -> np.ndarray:
-    """The same for u, from the owned entries of its load."""
+    """The functional's derivative in the fixed DOFs of u, from its owned ``load``."""
     y, kernels = operator.space.layout.zeros(), operator.kernels
     kernels.balance(
         y,

@@ -27,7 +27,7 @@ def axpy(y: np.ndarray, factor: float, x: np.ndarray) -> None:
 
 
 def magnetic_rule(magnetic: InnerProduct, r: int) -> reference.Rule:
-    """That of the inner product of B."""
+    """The quadrature rule of the inner product of B."""
     return line.gauss(r + 1 if magnetic.cellwise else r + 2)
 
 
@@ -99,7 +99,7 @@ class WaveOperator:
         return self._inverses[time]
 
     def solve(self, load: np.ndarray, time: float = 0.0) -> np.ndarray:
-        """That `inverse` of a cell-assembled load, in place."""
+        """Apply `inverse` to a cell-assembled load, in place."""
         self._multiply(self.inverse(time), self.blocks.halo.reverse(load))
         return self.blocks.halo.forward(load)
 

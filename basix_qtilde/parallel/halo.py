@@ -30,20 +30,20 @@ class Halo:
     def of_places(
         cls, comm: MPI.Comm, owned: int, owners: np.ndarray, places: np.ndarray
     ) -> "Halo":
-        """From each ghost's owner, and its local index on that rank."""
+        """A halo from each ghost's owner, and its local index on that rank."""
         delivery = Delivery(comm, owners)
         ghosts = delivery.reply(delivery.send(places.astype(np.int64)) + (comm.exscan(owned) or 0))
         return cls.create(comm, owned, ghosts, owners)
 
     def widened(self, width: int) -> "Halo":
-        """For vectors with so many entries, side by side, for each of these."""
+        """The halo of vectors that have ``width`` successive entries for each index."""
         ghosts = (width * self.index_map.ghosts[:, None] + np.arange(width)).ravel()
         return Halo.create(
             self.comm, width * self.owned, ghosts, np.repeat(self.index_map.owners, width)
         )
 
     def renumbered(self, positions: np.ndarray) -> "Halo":
-        """For vectors whose owned entries have moved to these positions. Collective."""
+        """The halo of vectors whose owned entries have moved to ``positions``. Collective."""
         if self.comm.size == 1:
             return self
         owners, delivery = self.index_map.owners, Delivery(self.comm, self.index_map.owners)

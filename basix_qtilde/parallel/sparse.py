@@ -30,7 +30,7 @@ def to_petsc(local: sp.sparray, rows: Halo, columns: Halo) -> PETSc.Mat:
 
 
 def summed_rows(local: sp.sparray, rows: Halo, columns: Halo) -> sp.csr_array:
-    """This rank's rows of the sum of matrices on local indices, with global column indices."""
+    """The owned rows of the sum of matrices on local indices, with global column indices."""
     local, comm = sp.csr_array(local), rows.comm
     if comm.size > 1:
         indices = columns.global_indices()[local.indices]
@@ -55,7 +55,7 @@ def summed_rows(local: sp.sparray, rows: Halo, columns: Halo) -> sp.csr_array:
 
 
 def from_petsc(matrix: PETSc.Mat, comm: MPI.Comm) -> tuple[sp.csr_array, Halo]:
-    """This rank's rows on local column indices, and the halo of those columns."""
+    """A matrix's owned rows on local column indices, and the halo of those columns."""
     return localised(local_rows(matrix), matrix.getOwnershipRangesColumn(), comm)
 
 
@@ -95,7 +95,7 @@ def joined(blocks: Sequence[Sequence[PETSc.Mat | None]], comm: MPI.Comm) -> PETS
 
 
 def diagonal_matrix(owned: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
-    """With stored zeros."""
+    """A diagonal matrix that stores its zeros."""
     size, rows = len(owned), np.arange(len(owned) + 1)
     parts = owned.copy(), (comm.exscan(size) or 0) + rows[:-1], rows
     return owned_rows(sp.csr_array(parts, (size, comm.allreduce(size))), size, comm)

@@ -72,7 +72,7 @@ def _load(functional: ufl.Form, u: fem.Function) -> np.ndarray:
 
 
 def sigma_load(operator: Condensed, load: np.ndarray | None) -> np.ndarray:
-    """One of `LastSolve.loads` in the order of M⁻¹, with zero ghost entries."""
+    """A load of `LastSolve.loads` in the order of M⁻¹, with zero ghost entries."""
     inverse = operator.inverse
     x = inverse.layout.zeros() if load is None else inverse.vector(load)
     x[inverse.layout.halo.owned :] = 0
@@ -80,7 +80,7 @@ def sigma_load(operator: Condensed, load: np.ndarray | None) -> np.ndarray:
 
 
 def u_load(public: PublicSpace, load: np.ndarray | None) -> np.ndarray:
-    """The same on the sub-grid, as owned entries."""
+    """A load of `LastSolve.loads` on the sub-grid, as owned entries."""
     if load is None:
         return np.zeros(public.space.halo.owned)
     return public.load(load[: public.basis.layout.halo.owned])

@@ -39,7 +39,7 @@ def calling_back(takes_nan: bool = True) -> Iterator[None]:
 
 
 def guarded(callback: Callable[..., Any], failure: object = None) -> Callable[..., Any]:
-    """For a callback that maps its last vector but one to its last, or that takes no vector.
+    """Wrap a PETSc callback that maps its last vector but one to its last, or has none.
 
     Args:
         failure: What it returns to PETSc once an error is held.

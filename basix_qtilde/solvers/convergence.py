@@ -13,7 +13,7 @@ class ConvergenceError(RuntimeError):
 
 
 class PetscConvergenceError(ConvergenceError, PETSc.Error):
-    """The same under ksp_error_if_not_converged, where a script expects PETSc's own error."""
+    """A `ConvergenceError` under ksp_error_if_not_converged, where PETSc's own is expected."""
 
     def __init__(self, message: str) -> None:
         PETSc.Error.__init__(self, 91)  # PETSC_ERR_NOT_CONVERGED
@@ -36,7 +36,7 @@ def converge(ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
 
 
 def warn_of_accuracy(subject: str, reached: float, wanted: float, cause: str = "") -> None:
-    """For a result that may still be of use, though it falls short of the tolerance."""
+    """Warn of a result that may still be of use, though it falls short of the tolerance."""
     cause = cause or "the coefficients or the cells differ too much for double precision"
     figures = f"is accurate only to about {reached:.0e}, and ksp_rtol is {wanted:.0e}"
     warn(f"{subject} {figures}: {cause}.", cause)

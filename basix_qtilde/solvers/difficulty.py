@@ -32,7 +32,7 @@ class Difficulty(NamedTuple):
     imbalance: float
 
     def describe(self) -> str:
-        """For an error message."""
+        """A sentence on what is hard, for an error message."""
         findings = [
             (self.contrast, "the coefficients vary by a factor of {:.2g}"),
             (
@@ -51,7 +51,7 @@ class Difficulty(NamedTuple):
 
 
 def rounding_error(operator: Condensed) -> float:
-    """For 0 < k < n, the relative error that rounding may cause, given the coefficients' contrasts.
+    """The relative error that rounding may cause for 0 < k < n, given the contrasts.
 
     It is seldom reached. Unlike a `Difficulty`, it looks at every cell.
     """
@@ -69,7 +69,7 @@ def rounding_error(operator: Condensed) -> float:
 
 
 def _sample(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
-    """This rank's cells in the sample, and a mask of their places in it. Collective."""
+    """The local cells in the sample, and a mask of their places in it. Collective."""
     start, count = domain.comm.exscan(domain.count) or 0, domain.comm.allreduce(domain.count)
     cells = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False))
     own = (start <= cells) & (cells < start + domain.count)
@@ -82,7 +82,7 @@ def sample_of(domain: Domain) -> np.ndarray:
 
 
 def measure(operator: Condensed) -> Difficulty:
-    """Collective."""
+    """Measure the difficulty on a sample of cells. Collective."""
     domain, laplacian, comm = operator.domain, operator.laplacian, operator.comm
     cells, places = _sample(domain)
     count = len(cells)

@@ -37,7 +37,7 @@ class Drive(NamedTuple):
     nodal: np.ndarray | None = None
 
     def flux(self, operator: Condensed, out: np.ndarray | None = None) -> np.ndarray:
-        """As a local vector. ``out`` must be zero."""
+        """The flux where the pressure is zero, as a local vector. ``out`` must be zero."""
         inverse = operator.inverse
         load = inverse.layout.zeros() if out is None else out
         self.add_loads(inverse.space.adder(inverse.layout, load))

@@ -206,7 +206,7 @@ class HarmonicSolver:
     def solve_mixed(
         self, load: np.ndarray, lift: np.ndarray | None = None, rtol: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For k > 0, σ plus the lift as a local vector, and the same u."""
+        """Solve for σ plus the lift, as a local vector, and for u as in `solve`; k > 0."""
         u, sigma = self._solve(load, rtol, lift)
         if sigma is None:
             sigma = self.operator.sigma(self.operator.halo.extend(u))

@@ -26,7 +26,7 @@ def _kind(part: PETSc.KSP | PETSc.PC) -> tuple[int, str, int]:
 
 
 class _KSP(PETSc.KSP):
-    """Its view ends with some lines of ours."""
+    """A KSP whose view ends with some lines of notes."""
 
     notes: Sequence[str] = ()
 
@@ -98,7 +98,7 @@ class Krylov:
         return self.options.chosen("ksp_max_it") or self.ksp.max_it != MOST
 
     def note_given_up(self, methods: list[str]) -> None:
-        """For the KSP's view, and for the progress line."""
+        """Show the methods given up, in the KSP's view and in the progress line."""
         self.progress.remark = f"gave up {', '.join(methods)}" if methods else ""
         self.ksp.setName(", ".join(filter(None, ["basix_qtilde", self.progress.remark])))
 

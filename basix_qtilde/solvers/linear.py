@@ -59,7 +59,7 @@ class LinearSolver:
 
     @property
     def iterations(self) -> int:
-        """Of all solves and methods so far, inner ones included."""
+        """The iterations of all solves and methods so far, inner ones included."""
         return self.krylov.progress.iterations
 
     @property
@@ -137,7 +137,7 @@ class LinearSolver:
             )
 
     def deflate(self, harmonic: HarmonicForms) -> None:
-        """From now on, solve beside these forms.
+        """Deflate the harmonic forms in all later solves.
 
         Their eigenvalue becomes the one that they have in the preconditioner.
         """

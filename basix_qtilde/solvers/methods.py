@@ -131,7 +131,7 @@ def _lor_multigrid(parts: SolverParts) -> None:
 
 
 def _auxiliary_space(parts: SolverParts) -> None:
-    """It is the KSP itself, unless the user has chosen a type for that."""
+    """Set up the saddle-point solver as the KSP itself, unless the user has chosen a type."""
     ksp, options = parts.krylov.ksp, parts.krylov.options
     solver = SaddlePointSolver(parts.system, options, parts.krylov.progress)
     ksp.getPC().setType("python")
@@ -147,7 +147,7 @@ def _direct(parts: SolverParts) -> None:
 
 
 def _give_entries(parts: SolverParts) -> None:
-    """For one of PETSc's own preconditioners."""
+    """Give one of PETSc's own preconditioners the assembled matrix that it needs."""
     ksp, options, operator = parts.krylov.ksp, parts.krylov.options, parts.system.operator
     kind, matrix = options.get("pc_type"), ksp.getOperators()[0]
     if kind == "cholesky" and not operator.laplacian.symmetric:

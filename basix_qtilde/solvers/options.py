@@ -104,7 +104,7 @@ class Options:
         self._unused = {name for name in self._unused if not name.startswith(stems)}
 
     def nested(self, prefix: str) -> "Options":
-        """Those of an inner solver, which have a further prefix. They are reported with these."""
+        """The options of an inner solver, under a further prefix. Both report together."""
         given = {
             name.removeprefix(prefix): value
             for name, value in self._given.items()

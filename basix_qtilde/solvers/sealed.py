@@ -58,14 +58,14 @@ class SealedSolver:
         self._flows = abs(flows)
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
-        """With each closed piece's imbalance taken off where the flows are."""
+        """The load with each closed piece's imbalance taken off where the flows are."""
         if not self._pieces.shape[1]:
             return load
         sums, gross = total(self._comm, np.array([load, self._flows]) @ self._pieces)
         return load - self._flows * (self._pieces @ (sums / np.where(gross > 0, gross, np.inf)))
 
     def _rounding(self) -> np.ndarray:
-        """Of each body's level. In a closed piece it gains what the rest loses."""
+        """The rounding of each body's level. In a closed piece it gains what the rest loses."""
         bodies, pieces, comm, squares = self._bodies, self._pieces, self._comm, self._flows**2
         own = total(comm, squares @ bodies.indicators)
         if pieces.shape[1]:
@@ -138,7 +138,7 @@ class SealedSolver:
         return solution
 
     def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """As `LinearSolver.solve`, but for u alone."""
+        """Solve for the owned entries of u, with the arguments of `LinearSolver.solve`."""
         linear, comm, x, residual = self._linear, self._comm, np.zeros_like(load), load
         if not np.isfinite(size := largest(comm, load)):
             raise ValueError("The right-hand side overflowed, or has NaN entries.")
@@ -160,7 +160,7 @@ class SealedSolver:
         return x
 
     def warn_if_inaccurate(self, subject: str, size: float, error: float) -> None:
-        """Given the solution's largest entry, and the error that refinement has left."""
+        """Warn of lost accuracy, given the solution's ``size`` and the ``error`` left in it."""
         bodies, rtol, comm = self._bodies, self._linear.ksp.rtol, self._comm
         rounding = float(ratio(self._rounding().max(initial=0), size))
         if error < 1e3 * rounding:  # which then explains it

@@ -47,7 +47,7 @@ class Shell(PythonContext):
 
 
 def context_of(part: PETSc.KSP | PETSc.PC) -> object:
-    """Its Python context, or None if it has another type."""
+    """The Python context of a KSP or a PC, or None if it has another type."""
     return part.getPythonContext() if part.getType() == "python" else None
 
 

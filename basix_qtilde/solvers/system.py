@@ -99,7 +99,7 @@ class System:
 
     @classmethod
     def of(cls, operator: Condensed, sizes: Sizes, pins: np.ndarray | None = None) -> "System":
-        """With the fixed DOFs tied, and the ``pins``. These are None on all ranks or on none."""
+        """Tie an operator's fixed DOFs and the ``pins``, which are None on all ranks or none."""
         if pins is None and operator.space.is_pressure:  # which has no fixed DOFs
             return cls(operator, sizes, operator.fixed, np.empty(0))
         tied = operator.fixed if pins is None else np.union1d(operator.fixed, pins)
@@ -121,7 +121,7 @@ class System:
         return diagonal
 
     def in_place_of(self, old: "System") -> "System | None":
-        """This system, scaled for the old one's preconditioner; None if they differ too much."""
+        """The system scaled for the old one's preconditioner, or None if they differ too much."""
         comm = self.operator.comm
         if (
             anywhere(comm, not np.array_equal(self.tied, old.tied))
@@ -153,7 +153,7 @@ class System:
         diagonal.array_w[:] = self.scale * self.sizes.diagonal()
 
     def assembled(self, shift: float, keep_zeros: bool = True) -> PETSc.Mat:
-        """With the given shift, and without the deflation. Pressures are tied, and never shifted.
+        """The matrix, with this shift and no deflation. Pressures are tied, and never shifted.
 
         Args:
             keep_zeros: Whether the pattern must be symmetric, as PETSc's orderings require.

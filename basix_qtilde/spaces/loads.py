@@ -143,7 +143,7 @@ def _differentiate(
     grids: Sequence[Grid],
     sides: Sequence[Side] | None,
 ) -> None:
-    """Of the sum of test · (weight field) over the points, in the field and in the weight."""
+    """Differentiate the sum of test · (weight field), in the field and in the weight."""
     scale = weight and weight.sampler(grids, sides, one_sided=bool(sides))
     weighted = (
         (cells, i, as_vectors(test, scale(cells, i) if scale else None))
@@ -160,7 +160,7 @@ def _differentiate(
 
 
 def natural_load(space: NodalSpace, proxy: Proxy, weight: Field | None = None) -> BoundaryLoad:
-    """For natural data on u, in the equation of σ.
+    """The load of natural data on u, in the equation of σ.
 
     It tests against Πτ: with τ itself, σ would lose half an order.
     """

@@ -74,7 +74,7 @@ class NodalSpace(NodalDofs):
         return maps.frames(self.proxy)
 
     def on(self, domain: Domain) -> "NodalSpace":
-        """The same space, once the mesh has moved."""
+        """A copy of the space for a domain whose mesh has moved."""
         moved = copy.copy(self)
         moved.domain = domain
         return moved
@@ -98,7 +98,7 @@ class NodalSpace(NodalDofs):
         return lambda cells, loads: layout.add(x, cells, loads @ projection)
 
     def gatherer(self, layout: Layout, x: np.ndarray) -> Gatherer:
-        """The transpose of `adder`: the cells' Π x."""
+        """A function that gives cells' Π x, which is the transpose of `adder`."""
         projection = reference.projection(self.domain.n, self.k, self.r)
         return lambda cells: layout.gather(x, cells) @ projection.T
 

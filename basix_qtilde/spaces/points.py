@@ -15,7 +15,7 @@ def _slack(domain: Domain) -> float:
 
 
 def _bounding_boxes(domain: Domain, slack: float) -> tuple[np.ndarray, np.ndarray]:
-    """With room for curved cells, which bulge past their nodes; each of shape (n, cells)."""
+    """The cells' bounding boxes, with room for curved cells; each corner is (n, cells)."""
     low, high = np.empty((2, domain.n, domain.count))
     for cells in domain.chunks(domain.element.dim):
         x = domain.coordinates(cells)
@@ -40,7 +40,7 @@ def _pull_back(domain: Domain, cell: int, point: np.ndarray, slack: float) -> np
 
 
 class Hit(NamedTuple):
-    """One of the cells that touch a point. They share it equally, whichever ranks they are on."""
+    """A cell that touches a point. All such cells share it equally, on whichever ranks."""
 
     point: int
     cell: int
@@ -49,7 +49,7 @@ class Hit(NamedTuple):
 
 
 def locate(domain: Domain, points: np.ndarray, what: str) -> list[Hit]:
-    """This rank's cells at points of shape (count, n), which ``what`` names in an error."""
+    """The local cells at points of shape (count, n), which ``what`` names in an error."""
     slack = _slack(domain)
     found, (low, high) = [], _bounding_boxes(domain, slack)
     for number, point in enumerate(points):

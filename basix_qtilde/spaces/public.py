@@ -45,7 +45,7 @@ class ElementBasis:
             topology.create_entity_permutations()
 
     def transform(self, name: str, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """One of the element's DOF transformations, applied to values (cells, DOFs, ...)."""
+        """Apply the element's named DOF transformation to values (cells, DOFs, ...)."""
         values = np.ascontiguousarray(values)
         if self.V.element.needs_dof_transformations:
             info = self.V.mesh.topology.get_cell_permutation_info()[cells]
@@ -83,7 +83,7 @@ class PublicSpace:
         self.to_element = _to_element(V.ufl_element(), space.k, space.r, space.proxy)
 
     def matrices(self, cells: np.ndarray) -> np.ndarray:
-        """From sub-grid to element coefficients; shape (cells or 1, DOFs, DOFs)."""
+        """The matrices from sub-grid to element coefficients; (cells or 1, DOFs, DOFs)."""
         space, domain = self.space, self.space.domain
         if space.is_pressure:
             return domain.orientation[cells, None, None] * self.to_element
@@ -106,7 +106,7 @@ class PublicSpace:
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
-        """From element to sub-grid coefficients, on the reference cell."""
+        """The matrix from element to sub-grid coefficients, on the reference cell."""
         # Or a load on one facet would leave rounding on the others.
         return assembly.pruned(np.linalg.inv(self.to_element)).toarray()
 
@@ -134,7 +134,7 @@ class PublicSpace:
         return self.space.layout.synchronise(x)
 
     def load(self, owned: np.ndarray) -> np.ndarray:
-        """The transpose of `store`: from the owned entries of a load on V to the sub-grid's.
+        """Take the owned entries of a load on V to the sub-grid: the transpose of `store`.
 
         The element's DOF transformations must be orthogonal, as those of `trimmed_element` are.
         """

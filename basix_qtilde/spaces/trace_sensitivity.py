@@ -17,7 +17,7 @@ from basix_qtilde.spaces.trimmed import TrimmedSpace
 def _shared(
     layout: Layout, x: np.ndarray, uses: Iterable[tuple[np.ndarray, np.ndarray]]
 ) -> np.ndarray:
-    """The transpose of a `Mean` over these cells and columns."""
+    """Share x out among the cells and columns that use it: the transpose of a `Mean`."""
     counts = layout.zeros()
     for cells, columns in uses:
         np.add.at(counts, layout.dofs[cells[:, None], columns].indices.ravel(), 1.0)

@@ -91,7 +91,7 @@ class TrimmedBasis:
         return np.hstack([density[:, :, c] @ table[c] for c in range(self.m)])
 
     def evaluated(self, table: np.ndarray, local: np.ndarray) -> np.ndarray:
-        """The transpose of `tested`: reference components (cells, points, m) of cell vectors."""
+        """Reference components (cells, points, m) of cell vectors: `tested` transposed."""
         parts = local.reshape(len(local), self.m, -1)
         return np.stack([parts[:, c] @ table[c].T for c in range(self.m)], axis=2)
 
@@ -233,7 +233,7 @@ class TrimmedSpace(TrimmedBasis):
     def stiffness_matrix(
         self, du: "TrimmedSpace", metric: Metric, rule: reference.Rule
     ) -> PETSc.Mat:
-        """That of the inner product of du, which lies in the given space."""
+        """The matrix of the inner product of du, which lies in the given space."""
         d = Image(self.layout, reference.incidence(self.domain.n, self.k, self.r).toarray())
         return du.products(metric, rule, d, d)
 

@@ -19,7 +19,7 @@ _PROGRAMS = Path(__file__).with_name("programs")
 
 
 def is_installed(package: str) -> bool:
-    """Without loading it."""
+    """Whether a package is installed, without loading it."""
     return find_spec(package) is not None
 
 

@@ -45,7 +45,7 @@ def integers(values: NDArray, where: str) -> Indices:
 
 
 def run_of_rows(values: NDArray, start: int, width: int, key: slice, most: int) -> NDArray:
-    """From a list of records of varying width, the rows from `start` on that agree in `key`."""
+    """The run of records from `start` on that agree in `key`, among some of varying width."""
     most = min(most, (len(values) - start) // width)
     if most < 1:
         raise DamagedError("it ends within an element")

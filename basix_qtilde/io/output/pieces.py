@@ -108,7 +108,7 @@ def _rows(values: NDArray, shape: tuple[int, ...]) -> NDArray[np.float64]:
 
 
 def _fields(functions: list[fem.Function]) -> list[Field]:
-    """With distinct names that XML can hold, and that VTK gives no meaning of its own."""
+    """The fields to write, under distinct names that XML can hold and VTK does not reserve."""
     fields = []
     taken = {"vtkGhostType", "vtkGhostLevels"}
     for function in functions:

@@ -73,7 +73,7 @@ def _cross(a: NDArray, b: NDArray) -> list[NDArray]:
 
 
 def sampler(function: fem.Function, points: NDArray[np.float64]) -> Callable[[Cells], NDArray]:
-    """From cells to values of shape (components, cells, points). Collective; the result is not."""
+    """Prepare to sample a Function as (components, cells, points). Only this is collective."""
     space, home = function.function_space, function.function_space.mesh
     element = cast(Any, function.ufl_element())
     if element.has_custom_quadrature:

@@ -41,7 +41,7 @@ class FacetFluxes:
         return sparse.wrap(self.values(sigma)[: halo.owned], halo).copy()
 
     def matrix(self, public: PublicSpace) -> PETSc.Mat:
-        """From the DOFs of a pressure Function to the fluxes that it drives."""
+        """The matrix from the DOFs of a pressure Function to the fluxes that it drives."""
         operator = self._operator.plain
         unsigned = operator.domain.numbering.trimmed(operator.k, operator.r)
         from_public = assembly.conforming(

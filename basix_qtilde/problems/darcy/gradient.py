@@ -16,7 +16,7 @@ from basix_qtilde.solvers.harmonic import HarmonicSolver
 
 
 def transposed_operator(model: DarcyModel) -> Condensed:
-    """That of the adjoint problem, under the non-symmetric rule."""
+    """The operator of the adjoint problem, under the non-symmetric rule."""
     laplacian = replace(model.operator.laplacian, a=replace(model.drag, transposed=True))
     return model.operator.like(laplacian)
 

@@ -30,7 +30,7 @@ _INACTIVE = (
 
 
 class DarcyInput(NamedTuple):
-    """As the user gave them. Those from the permeability on may be replaced."""
+    """The user's arguments. `update` may replace those from the permeability on."""
 
     r: int
     rule: str
@@ -99,7 +99,7 @@ class DarcyModel:
             self.operator.inverse.warn_if_rough("flux", remedy)
 
     def scalar(self, value: Value | None, name: str) -> Field:
-        """None stands for zero."""
+        """A scalar datum as a field. None stands for zero."""
         value = 0.0 if value is None else value
         return Field(self.domain, value, name, [()], self.given.cell_tags, default=0.0)
 

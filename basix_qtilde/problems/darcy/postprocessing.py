@@ -33,7 +33,7 @@ def postprocess_pressure(
     permeability: Field,
     solution: Solution,
 ) -> fem.Function:
-    """In each cell, the polynomial in Q_r with p's mean whose gradient best fits Darcy's law.
+    """The pressure in Q_r with p's cell means, whose gradient best fits Darcy's law.
 
     The fit is made on the reference cell, so one matrix serves all cells.
     """
@@ -68,7 +68,7 @@ def postprocess_pressure(
 
 
 def postprocess_flux(operator: Condensed, sigma: np.ndarray) -> fem.Function:
-    """In each cell, the vector in Q_r with the flux's values at the nodes.
+    """The discontinuous vector field in Q_r that has the flux's values at the nodes.
 
     Unlike the Piola-mapped space, that one holds the constants on every cell.
     """

@@ -121,7 +121,7 @@ class Discretisation:
         return self.b is not None and self.operator.space.is_pressure
 
     def plain_solve(self, load: np.ndarray) -> np.ndarray:
-        """For k = n, the inverse of the mass with no coefficient, cell by cell."""
+        """Solve with the mass of an n-form that has no coefficient, cell by cell."""
         space, rule = self.operator.space, line.gauss(self.r + 2)
         metric = InnerProduct("pressure", Field(self.domain, 1.0, "1", [()])).metric(rule[0], 1)
         x = load.reshape(-1, space.cell_size).copy()

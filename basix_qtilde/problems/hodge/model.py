@@ -25,7 +25,7 @@ _DATA = {"essential": {"sigma": -1, "u": 0}, "natural": {"u": 0, "du": 1}}
 
 
 class HodgeInput(NamedTuple):
-    """As the user gave them. Those from f on may be replaced."""
+    """The user's arguments. `update` may replace those from f on."""
 
     k: int
     r: int

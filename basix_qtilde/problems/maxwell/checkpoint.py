@@ -56,7 +56,7 @@ def _checked(path: FilePath, wave: WaveOperator) -> Path:
 
 
 def save(path: FilePath, stepper: Stepper, order: int, progress: Progress) -> None:
-    """Collective."""
+    """Write a stepper's state and the run's progress to a file. Collective."""
     wave, domain = stepper.wave, stepper.wave.space.domain
     path, first = _checked(path, wave), wave.layer.cells if wave.layer else np.empty(0, int)
     cells = np.append(first, np.setdiff1d(np.arange(domain.count), first))

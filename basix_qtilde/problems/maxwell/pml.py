@@ -30,7 +30,7 @@ _CORE_CONTRAST = 5.0  # of ε μ, above which a closed guide's waves soon grow i
 
 
 def lining_of(domain: Domain, pml: Thickness) -> Lining:
-    """Collective."""
+    """Check the argument ``pml``, and find where the layer lies. Collective."""
     axes, box = "xyz"[: domain.n], domain.box
     names = [axis + end for axis in axes for end in ("", "-", "+")]
     thickness = np.zeros((2, domain.n))
@@ -64,7 +64,7 @@ def lining_of(domain: Domain, pml: Thickness) -> Lining:
 def layer_of(
     medium: Medium, r: int, lining: Lining, conductivity: Field | None, adiabatic: Adiabatic
 ) -> Layer:
-    """Collective."""
+    """Build the layer's coefficients for a medium. Collective."""
     domain, rule = medium.domain, magnetic_rule(medium.magnetic, r)
     cells, n = lining.cells(domain), domain.n
     _check_walls(medium, lining)
@@ -201,7 +201,7 @@ def _ends_of_loaded_guides(
 
 
 def _check_walls(medium: Medium, lining: Lining) -> None:
-    """In the layer, the mesh's boundary must be that of the box."""
+    """Refuse a mesh whose boundary in the layer is not that of the box."""
     domain, slack = medium.domain, ROUNDING * lining.thickness.max()
     points = [np.linspace(0, 1, domain.element.degree + 1)] * domain.n
     with together(domain.comm):

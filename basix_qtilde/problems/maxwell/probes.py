@@ -50,7 +50,7 @@ class _Record(ABC):
         """What is kept of one step."""
 
     def _values(self, samples: np.ndarray) -> np.ndarray:
-        """This rank's part of the rows, from the samples of several steps."""
+        """The local part of the record's rows, from the samples of several steps."""
         return samples
 
     def _note(self, t: float, stepper: Stepper) -> None:
@@ -114,13 +114,13 @@ class Probe(_Record):
 
     @property
     def E(self) -> np.ndarray:
-        """Shape (steps, points, n)."""
+        """The electric field; shape (steps, points, n)."""
         table = self._table()
         return table[:, : self.points.size].reshape(len(table), *self.points.shape)
 
     @property
     def B(self) -> np.ndarray:
-        """Shape (steps, points, 3), and (steps, points) in 2D."""
+        """The magnetic field; shape (steps, points, 3), or (steps, points) in 2D."""
         values = self._table()[:, self.points.size :]
         return (
             values if self.points.shape[1] == 2 else values.reshape(len(values), *self.points.shape)
@@ -192,7 +192,7 @@ class FluxProbe(_Record):
 
     @property
     def power(self) -> np.ndarray:
-        """Shape (steps,)."""
+        """The energy that flows through the facets in unit time; shape (steps,)."""
         return self._table()[:, 0]
 
     def _sample(self, stepper: Stepper) -> np.ndarray:

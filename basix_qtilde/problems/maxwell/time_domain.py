@@ -170,7 +170,7 @@ class MaxwellSolver:
             self._start_layer(e, b)
 
     def _start_layer(self, e: np.ndarray, b: np.ndarray) -> None:
-        """Its memory has just been made from these fields."""
+        """Note that the layer starts afresh from these fields, and warn if they reach it."""
         if (watch := self._watch) is None:
             return
         watch.restart(watch.amplitude(e, b))

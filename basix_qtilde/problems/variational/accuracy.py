@@ -64,7 +64,7 @@ class RefinedSolution:
         self.errors[self._is_zero] = self.rounding[self._is_zero] = 0
 
     def _zero_fields(self) -> np.ndarray:
-        """Those that nothing but rounding drives, and which so have no relative error.
+        """The fields that nothing but rounding drives, which have no relative error.
 
         Such a field is lost in each equation that has a load, or a field that is not zero.
         """

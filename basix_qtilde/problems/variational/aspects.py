@@ -43,7 +43,7 @@ class Aspect(NamedTuple):
     width: int = 1
 
     def restricted(self, layout: Layout, local: np.ndarray) -> "Aspect":
-        """For a subspace with this layout, whose cell DOFs ``local`` takes to a copy's."""
+        """The aspect of a subspace, whose cell DOFs ``local`` takes to those of one copy."""
         return self._replace(layout=lambda: layout, tabulate=lambda x: self.tabulate(x) @ local)
 
 
@@ -59,7 +59,7 @@ def _image(space: TrimmedBasis, local: np.ndarray, points: np.ndarray) -> np.nda
 def _derivative(
     field: int, space: Any, layout: Callable[[], Layout], d: Callable[[int, int, int], Any]
 ) -> list[Aspect]:
-    """That of a space of forms, for the matrix ``d`` into the trimmed ones."""
+    """The aspect of a form's derivative, given the matrix ``d`` into the trimmed forms."""
     n, k, r = space.domain.n, space.k, space.r
     if k == n:
         return []
@@ -100,7 +100,7 @@ def _of_scalars(
     layout: Callable[[], Layout],
     order: np.ndarray | slice = slice(None),
 ) -> list[Aspect]:
-    """For copies of an element with the identity map, whose DOFs are taken in this order."""
+    """The aspects of copies of an element with the identity map, with its DOFs in order."""
     shape, n, width = tuple(V.value_shape), V.mesh.topology.dim, V.dofmap.bs
     values = values_of(field, shape)
     if V.ufl_element().is_real:
@@ -122,7 +122,7 @@ def _of_scalars(
 
 
 def of_plain(field: int, V: fem.FunctionSpace, domain: Domain, halo: Halo) -> list[Aspect]:
-    """In DOLFINx's own basis. There are none unless it has scalar elements with no transforms."""
+    """A field's aspects in DOLFINx's basis, if it has scalar elements with no transforms."""
     element = V.ufl_element()
     if element.is_mixed or element.is_quadrature or element.is_symmetric:
         return []

@@ -43,7 +43,7 @@ def fixed_facets(domain: Domain, V: fem.FunctionSpace, fixed: np.ndarray) -> Fac
 
 
 class SubGridBasis:
-    """That of the kernels, for a field in Q_r^- Λ^k.
+    """The kernels' basis for a field in Q_r^- Λ^k.
 
     Attributes:
         has_all_conditions: Whether the field's fixed DOFs are those of whole boundary facets. Only
@@ -61,7 +61,7 @@ class SubGridBasis:
 
     @classmethod
     def of(cls, domain: Domain, V: fem.FunctionSpace, fixed: np.ndarray) -> "SubGridBasis | None":
-        """None if the field is not of that kind."""
+        """The basis for a space, or None if the space is not Q_r^- Λ^k."""
         try:
             kind = identify(V)
             check_degree(kind.n, kind.k, kind.r)
@@ -106,7 +106,7 @@ class ConvertedBasis(PlainBasis):
 
 
 class NodeBasis:
-    """That of the node blocks, for lumped fields, with their mass and its inverse.
+    """The node blocks' basis for lumped fields, with their mass and its inverse.
 
     Attributes:
         sign: -1 if the user's mass is negative. The blocks are those of the mass times this.
@@ -143,7 +143,7 @@ class NodeBasis:
         return True
 
     def _find_entries(self) -> None:
-        """Those of each field, and the fixed ones, among which the blocks' padding counts."""
+        """Find each field's entries, and the fixed ones, which include the blocks' padding."""
         masks, space = list(enumerate(self._public_fixed)), self.form.space
         places: Sequence[Any] = space.places if isinstance(space, JoinedSpaces) else [slice(None)]
         self._positions = [self.blocks.positions()[each] for each in places]
@@ -164,7 +164,7 @@ class NodeBasis:
         return product
 
     def solve(self, x: np.ndarray) -> np.ndarray:
-        """Its inverse on the free DOFs times x, which this overwrites."""
+        """Solve with the mass on the free DOFs. This overwrites x."""
         self.blocks.pattern.multiply(self.inverse.values, x)
         return x if self.sign > 0 else np.negative(x, out=x)
 

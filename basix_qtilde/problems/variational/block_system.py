@@ -95,7 +95,7 @@ class BlockSystem:
                 self.kernel_version += isinstance(part, NodeBasis | KernelCoupling)
 
     def couplings(self, row: int, column: int) -> list[Coupling]:
-        """Those between two bases."""
+        """The couplings between two bases."""
         return [x.coupling for x in self.links if (x.row, x.column) == (row, column)]
 
     def _zeros(self, number: int) -> np.ndarray:
@@ -104,7 +104,7 @@ class BlockSystem:
     def couple(
         self, x: Sequence[np.ndarray | None], rows: Iterable[int], with_masses: bool = False
     ) -> Vectors:
-        """Those rows of the product, by default without the masses. None stands for zero."""
+        """Some rows of the system's product, by default without the masses. None is zero."""
         products = []
         for row in rows:
             pairs = [(y, z) for y in self.links if y.row == row and (z := x[y.column]) is not None]
@@ -129,7 +129,7 @@ class BlockSystem:
         return self.multiply([x if each == number else None for each in range(len(self.bases))])
 
     def norms(self, x: Vectors) -> np.ndarray:
-        """That of each field's entries."""
+        """The norm of each field's entries."""
         return norms(self.comm, *(x[n][self.bases[n].parts[place]] for n, place in self.homes))
 
     def clear_fixed(self, x: Vectors) -> Vectors:
@@ -139,7 +139,7 @@ class BlockSystem:
         return x
 
     def from_public(self, arrays: Sequence[np.ndarray], loads: bool = False) -> Vectors:
-        """From a local array for each field: of values, or of loads summed on their owners."""
+        """Vectors in the bases, from each field's local values or its loads on their owners."""
         x = [self._zeros(number) for number in range(len(self.bases))]
         for (number, place), halo, values in zip(
             self.homes, self.unknowns.halos, arrays, strict=True

@@ -51,7 +51,7 @@ def _unsampled(error: Exception) -> Refusal:
 
 
 def _has_usual_dofs(V: fem.FunctionSpace, domain: Domain) -> bool:
-    """Whether it has its element's own DOFs on each entity of this mesh, and shares no others."""
+    """Whether a space has its element's own DOFs on each entity, and shares no others."""
     if V.mesh is not domain.mesh or V.ufl_element().is_real:
         return False
     counts = [len(V.dofmap.dof_layout.entity_dofs(dim, 0)) for dim in range(domain.n + 1)]
@@ -158,7 +158,7 @@ class Builder:
         return bool(self._domain and self._domain.mesh.geometry.dim == self._domain.n)
 
     def _side(self, field: int) -> Side:
-        """That of a field that is not eliminated."""
+        """The `Side` of a field that is not eliminated."""
         unknowns, domain = self._a.unknowns, self._domain
         V = unknowns.spaces[field]
         if not (domain and self._has_tables and V.mesh is domain.mesh):

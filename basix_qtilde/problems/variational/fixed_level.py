@@ -29,7 +29,7 @@ class FixedLevel(NamedTuple):
 
     @classmethod
     def of(cls, system: BlockSystem, hodge: HodgePart) -> "FixedLevel | None":
-        """None unless that is all that keeps the complement from being the Laplacian."""
+        """The level, or None unless it alone keeps the complement from being the Laplacian."""
         basis, comm, operator = system.bases[-1], system.comm, hodge.operator
         if not (isinstance(basis, ConvertedBasis) and operator.space.is_pressure):
             return None
@@ -43,11 +43,11 @@ class FixedLevel(NamedTuple):
         return cls(comm, outward, one, np.divide(1, one, out=0 * one, where=basis.fixed))
 
     def load(self, load: np.ndarray) -> np.ndarray:
-        """For the Laplacian. The fixed DOF takes up what the other loads leave unbalanced."""
+        """The Laplacian's load. The fixed DOF takes up what the others leave unbalanced."""
         surplus = total(self.comm, self.one @ load)
         return self.outward.transposed_times(load - surplus * self.reading)
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """From the Laplacian's solution."""
+        """The field's values, from the Laplacian's solution."""
         x = self.outward.times(x)
         return (x - total(self.comm, self.reading @ x) * self.one) * (self.reading == 0)

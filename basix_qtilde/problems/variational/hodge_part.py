@@ -46,7 +46,7 @@ class HodgePart(NamedTuple):
         return self.has_all_terms(system) and not isinstance(system.bases[-1], ConvertedBasis)
 
     def has_all_terms(self, system: BlockSystem) -> bool:
-        """Whether it lacks at most some of the conditions on the remaining field."""
+        """Whether the Laplacian lacks at most some conditions on the remaining field."""
         couplings = (link.coupling for link in system.links)
         return self.exact and all(isinstance(x, KernelCoupling) or x.is_zero for x in couplings)
 
@@ -66,7 +66,7 @@ def _product(couplings: Sequence[KernelCoupling], factor: float) -> FormProduct:
 
 
 def _ratio(comm: MPI.Comm, first: KernelCoupling, second: KernelCoupling) -> tuple[float, bool]:
-    """Of the second's metric to the first's, and whether it is the same everywhere."""
+    """The ratio of the second coupling's metric to the first's, and whether it is uniform."""
     assert first.metric and second.metric
     sums = total(
         comm,
@@ -116,7 +116,7 @@ def _missing_half(
 def find_hodge_part(
     system: BlockSystem, number: int, like: Condensed | None = None, is_constrained: bool = False
 ) -> HodgePart | None:
-    """None unless d and its transpose join this basis to a lumped one, with fitting signs.
+    """The Hodge Laplacian of a basis that d and its transpose join to a lumped one, or None.
 
     Args:
         is_constrained: Whether a multiplier acts on the derivative of the field.

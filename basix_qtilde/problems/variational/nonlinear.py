@@ -143,7 +143,7 @@ class _Newton(PythonContext):
 
 
 class _SNES(PETSc.SNES):
-    """Its own KSP only hands each step to the elimination, so it shows the one that iterates."""
+    """A SNES that shows the KSP which iterates, and not its own, which only hands steps on."""
 
     iterating: PETSc.KSP
 

@@ -29,7 +29,7 @@ def gradient_of(field: int, shape: tuple[int, ...], n: int) -> Shown:
 
 
 def shape_of(m: int) -> tuple[int, ...]:
-    """That of a form with so many components."""
+    """The UFL shape of a differential form with m components."""
     return (m,) * (m > 1)
 
 
@@ -70,7 +70,7 @@ def take_coefficient(terms: Terms, test: Shown, trial: Shown) -> np.ndarray | No
 
 
 def take_symmetric_part(terms: Terms, test: Shown, trial: Shown) -> np.ndarray | None:
-    """The same for the symmetric part of a square C. The skew part stays in ``terms``."""
+    """Take a square coefficient's symmetric part out of ``terms``, and leave the skew part."""
     if (C := take_coefficient(terms, test, trial)) is None or is_symmetric(C):
         return C
     for (i, v), (j, u) in itertools.product(np.argwhere(test.matrix), np.argwhere(trial.matrix)):

@@ -45,7 +45,7 @@ class Assembly:
             self._values = {"constants": constants, "coeffs": coefficients}
 
     def current(self) -> PETSc.Mat:
-        """The same object, until a coefficient changes or a mesh moves."""
+        """The assembled matrix, one object until a coefficient changes or a mesh moves."""
         if self._watch.changed():
             with Timer("qtilde: assembled blocks"):
                 matrix = fem_petsc.create_matrix(self._form, kind="aij")
@@ -110,7 +110,7 @@ class PlainBasis:
     load_from_public, load_to_public = from_public, to_public
 
     def matrix(self, place: int) -> PETSc.Mat | None:
-        """That of `to_public`, or None for the identity."""
+        """The matrix of `to_public`, or None for the identity."""
         if len(self.parts) == 1:
             return None
         comm = self._halos[0].comm
@@ -148,7 +148,7 @@ class ByNode:
         self._sort = sparse.selection(dofs, len(numbers), self._comm)
 
     def blocks(self, matrix: PETSc.Mat) -> sp.csr_array | None:
-        """This rank's node blocks, or None if the matrix couples DOFs at different nodes."""
+        """The owned node blocks, or None if the matrix couples DOFs at different nodes."""
         matrix = matrix.ptap(self._sort.transpose(PETSc.Mat()))
         (start, end), entries, scales = matrix.owner_range, local_rows(matrix), matrix.getDiagonal()
         largest = abs(entries).max(axis=1).toarray().ravel()
@@ -266,7 +266,7 @@ class PlainRoute:
         blocks: Mapping[Block, Block],
         name: str,
     ) -> AssembledMass:
-        """That of some fields, with ``blocks`` by their places among them."""
+        """The lumped mass of some fields, with ``blocks`` by their places among them."""
         halos, (numbers, nodes) = [self._unknowns.halos[i] for i in fields], self._nodes(fields)
         parts = {places: self.block(block) for places, block in blocks.items()}
         return AssembledMass(halos, fixed, blocks=parts, numbers=numbers, nodes=nodes, name=name)

@@ -75,7 +75,7 @@ def _field_of(
 
 
 def nodal_kind(V: fem.FunctionSpace) -> ElementKind:
-    """That of a nodal space, or of the components of a blocked one. Else a ValueError."""
+    """The kind of a nodal space, or of a blocked one's components. Else a ValueError."""
     own = V.ufl_element()
     return identify_nodal(own.sub_elements[0] if own.sub_elements and not own.is_mixed else V)
 

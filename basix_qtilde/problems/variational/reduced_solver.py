@@ -81,19 +81,19 @@ class ReducedSolver:
         return self._way == _HODGE
 
     def describe(self) -> list[str]:
-        """For the solver's view."""
+        """Lines for the solver's view, about each field's preconditioner."""
         return self._splits.describe() if self._system and self._splits else []
 
     @property
     def kernel_size(self) -> int:
-        """As far as it is known."""
+        """The dimension of the complement's null space, as far as it is known."""
         if self._way == _HODGE:
             return self._inner.forms.basis.shape[1] if self._inner and not self._level else 0
         return len(self._levels)
 
     @property
     def iterations(self) -> int:
-        """Of all solves so far, inner ones included."""
+        """The iterations of all solves so far, inner ones included."""
         return self._krylov.progress.iterations + self._inner_solvers.iterations
 
     def _fits(self, limits: dict[int, int], size: int | None = None) -> bool:
@@ -254,7 +254,7 @@ class ReducedSolver:
             pc.setFieldSplitIS((str(field), PETSc.IS().createGeneral(rows, self._options.comm)))
 
     def solve(self, loads: Vectors, rtol: float, is_first: bool) -> Vectors:
-        """For loads in all the bases, or else residuals, with zero on the fixed DOFs."""
+        """Solve for loads or residuals in all the bases, which are zero on the fixed DOFs."""
         schur, hodge, inner = self._schur, self._hodge, self._inner
         load, lumped = schur.reduce(loads)
         if (size := largest(self._options.comm, load)) == 0:

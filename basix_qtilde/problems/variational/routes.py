@@ -153,7 +153,7 @@ class Routes:
             warn(f"DOLFINx assembles some blocks, which is far slower. {' '.join(lines)}")
 
     def describe(self) -> list[str]:
-        """For the solver's view."""
+        """Lines for the solver's view, about each block's route."""
         eliminated = sorted(field for group in self._reading.groups for field in group)
         lines = [f"Fields eliminated node by node: {', '.join(map(str, eliminated))}"]
         for block, route in sorted(self._routes.items()):

@@ -26,7 +26,7 @@ def _integrals(form: fem.Form) -> Iterator[tuple[Any, int, Any, np.ndarray]]:
 
 
 def _on_cells(form: fem.Form, chosen: np.ndarray) -> fem.Form:
-    """The same kernels, on those of the form's entities that touch the masked cells."""
+    """A compiled form, restricted to its entities that touch the masked cells."""
     whole, ffi = unwrapped(form), cast(Any, form.module).ffi
     integrals: dict[Any, list[tuple]] = {}
     for kind, number, struct, entities in _integrals(form):

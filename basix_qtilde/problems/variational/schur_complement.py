@@ -119,7 +119,7 @@ class SchurComplement:
         return [each for each in self._lumped if couplings(row, each) and couplings(each, column)]
 
     def assemble(self, keep_zeros: bool = True) -> PETSc.Mat:
-        """As one matrix.
+        """The Schur complement as one matrix.
 
         Args:
             keep_zeros: Whether the pattern must not depend on rounding, as a factorisation needs.
@@ -141,7 +141,7 @@ def scale(matrix: PETSc.Mat, rows: np.ndarray | float, columns: np.ndarray | flo
 
 
 def added(terms: Iterable[PETSc.Mat | None]) -> PETSc.Mat | None:
-    """Their sum, in place of the first."""
+    """The sum of some matrices, in place of the first."""
     matrices = filter(None, terms)
     total = next(matrices, None)
     for each in matrices:
@@ -165,7 +165,7 @@ class AssembledBlocks:
         return [each for each in self._system.links if (each.row, each.column) == block]
 
     def _coupling(self, number: int, other: int, is_left: bool) -> PETSc.Mat:
-        """That of an eliminated basis, with its rows: the block's transpose if it `is_left`."""
+        """A coupling with the rows of an eliminated basis: transposed if it `is_left`."""
         block = (other, number) if is_left else (number, other)
         if block not in self._kept:
             links = self._links(*block)

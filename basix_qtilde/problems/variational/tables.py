@@ -20,7 +20,7 @@ from basix_qtilde.problems.variational.aspects import Aspect
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Of stacks of matrices. NumPy's own is slow where one of them holds plain numbers."""
+    """The product of stacks of matrices. NumPy's is slow where they are 1 × 1."""
     return left * right if left.shape[-1] == 1 else left @ right
 
 
@@ -104,7 +104,7 @@ class TableCoupling:
         return halo.reverse(y)[: halo.owned]
 
     def mirrors(self, other: "TableCoupling", sign: int) -> bool:
-        """Whether it is the other's transpose times this sign, on this rank."""
+        """Whether the coupling is the other's transpose times ``sign``, on this rank."""
         if self.test is not other.trial or self.trial is not other.test:
             return False
         theirs = other.metric.swapaxes(1, 2)
@@ -136,7 +136,7 @@ class TableCoupling:
         return assembly.summed(test.layout(), trial.layout(), self.cell_matrices(test, trial))
 
     def cell_matrices(self, test: Aspect, trial: Aspect) -> np.ndarray:
-        """Shape (cells, test DOFs, trial DOFs)."""
+        """The element matrices; shape (cells, test DOFs, trial DOFs)."""
         left, right = self._tabulate(test, trial)
         shape = test.width, left.shape[2], trial.width, right.shape[2]
         matrices = np.empty((self._domain.count, *shape))

@@ -14,7 +14,7 @@ from basix_qtilde.parallel.halo import Halo
 
 
 def halo_of(V: fem.FunctionSpace) -> Halo:
-    """That of a Function's array, with any blocks unrolled."""
+    """The halo of a Function's array, with any blocks unrolled."""
     index_map, width = V.dofmap.index_map, V.dofmap.index_map_bs
     halo = Halo(V.mesh.comm, index_map)
     return halo if width == 1 else halo.widened(width)

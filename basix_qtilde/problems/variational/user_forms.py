@@ -42,7 +42,7 @@ def has_integrals(form: Any) -> bool:
 
 
 def _spaces_of(form: Form) -> list[Any]:
-    """Those of its arguments. A compiled form has only DOLFINx's C++ objects."""
+    """The spaces of a form's arguments. A compiled form has only DOLFINx's C++ objects."""
     if isinstance(form, fem.Form):
         return form.function_spaces
     return [each.ufl_function_space() for each in form.arguments()]

@@ -21,7 +21,7 @@ Conditions = Sequence[fem.DirichletBC] | None
 
 
 class _Matrix:
-    """That of some compiled forms, assembled again only if anything has changed."""
+    """The matrix of some compiled forms, assembled again only if anything has changed."""
 
     def __init__(self, forms: Any, kind: Any, prefix: str) -> None:
         self._forms, self.matrix = forms, fem_petsc.create_matrix(forms, kind)
@@ -55,7 +55,7 @@ class WholeSystem:
         self.is_solved = False
 
     def __del__(self) -> None:
-        """These lie on the mesh's communicator, where no later call would free them."""
+        """Free the objects on the mesh's communicator, which no later call would do."""
         for each in *self.vectors.values(), *(each.matrix for each in self._matrices.values()):
             each.destroy()
 

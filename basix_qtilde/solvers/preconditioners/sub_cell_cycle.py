@@ -19,7 +19,7 @@ from basix_qtilde.solvers.shell import Operator
 
 
 def _neighbours(domain: Domain, r: int, faces: Layout) -> tuple[np.ndarray, Halo]:
-    """As `Relaxation` takes them, and the exchange of its vector."""
+    """The sub-cells' neighbours as `Relaxation` takes them, and the halo of its vector."""
     comm, size, (outer, inside) = domain.comm, r**domain.n, relaxation.surface(domain.n, r)
     owned = -(-domain.count // LANES) * LANES * size
     stride = comm.allreduce(owned, MPI.MAX)  # so that a number tells its rank

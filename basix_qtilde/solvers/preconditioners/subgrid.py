@@ -40,7 +40,7 @@ class Weights(NamedTuple):
         return cls(space.cell_diagonals(metric, rule), cell_sizes(space, metric))
 
     def times(self, factor: float | np.ndarray) -> "Weights":
-        """For one factor, or one a cell."""
+        """The weights times one factor, or one for each cell."""
         return Weights(self.diagonals * np.reshape(factor, (-1, 1)), self.sizes * factor)
 
 
@@ -56,7 +56,7 @@ class SubGrid:
 
     @classmethod
     def of(cls, operator: Condensed) -> "SubGrid":
-        """That of the operator's u."""
+        """The sub-grid of an operator's u."""
         return cls(operator.domain, operator.k, operator.r, operator.laplacian.essential)
 
     def like(self, j: int, r: int) -> "SubGrid":

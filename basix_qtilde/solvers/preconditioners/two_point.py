@@ -62,7 +62,7 @@ class TwoPointMatrix:
         return self._on_groups(self.faces, groups, self.conductance)
 
     def semicoarsened(self) -> tuple[np.ndarray, PETSc.Mat]:
-        """For r > 1: groups of sub-cells, of shape (cells, sub-cells), and the scheme on those.
+        """Groups of sub-cells, of shape (cells, sub-cells), and the scheme on them; r > 1.
 
         A point smoother leaves errors that are smooth along a cell's strong axes, so the sub-cells
         merge along those. On a cube with a scalar coefficient, each cell is one group.
@@ -88,7 +88,7 @@ class TwoPointMatrix:
         return groups, self._on_groups(faces, groups, conductance)
 
     def _strong_axes(self) -> np.ndarray:
-        """Those whose inner faces all conduct nearly as well as the cell's best; (cells, n)."""
+        """The axes whose inner faces conduct nearly as well as the cell's best; (cells, n)."""
         domain, n, r = self.domain, self.domain.n, self.r
         nodes, weights = line.lobatto(r)
         across = 1 / (weights * (1 + (nodes % 1 == 0)))

@@ -28,7 +28,9 @@ _MOST = 500  # iterations of one step, ten times the usual
 
 
 class HodgeSplitting:
-    """For a constant reaction ρ, or none. Since d D = 0, Dᵀ of the second equation holds σ alone:
+    """The Hodge Laplacian as two decoupled problems, for a constant reaction ρ or none.
+
+    Since d D = 0, Dᵀ of the second equation holds σ alone:
 
     1. (Dᵀ W_b D + ρ M) σ = Dᵀ load.
     2. (dᵀ W_c d + ρ W_b) u = load - W_b D σ.

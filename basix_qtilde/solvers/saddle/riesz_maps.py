@@ -22,7 +22,7 @@ from basix_qtilde.spaces.trimmed import TrimmedSpace
 
 
 class LaplacianWeights(NamedTuple):
-    """Those of a Laplacian, on the sub-grid. The reaction is one number a cell, in units of b."""
+    """A Laplacian's weights on the sub-grid. The reaction is one number a cell, over b."""
 
     a: Weights
     b: Weights
@@ -42,7 +42,7 @@ class LaplacianWeights(NamedTuple):
 
 
 class SigmaPreconditioner:
-    """For Dᵀ W_stiffness D + shift M, on Q̃_r Λ^(k-1). Its enrichment sees only the mass.
+    """A preconditioner of Dᵀ W D + shift M on Q̃_r Λ^(k-1), whose enrichment sees only M.
 
     Attributes:
         trimmed: The part for Q_r^- Λ^(k-1).
@@ -81,7 +81,7 @@ class SigmaPreconditioner:
 
 
 def exact_forms(operator: Condensed, mass: Weights, options: Options) -> Operator:
-    """For dᵀ W_mass d on (k - 1)-forms, up to its kernel."""
+    """A preconditioner of dᵀ W_mass d on (k - 1)-forms, up to its kernel."""
     grid = SubGrid.of(operator).like(operator.k - 1, operator.r)
     return AuxiliarySpaces(grid, mass, None, None, options, "exact_")
 

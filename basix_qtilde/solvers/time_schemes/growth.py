@@ -42,7 +42,7 @@ class GrowthWatch:
         self._least, self._highest, self._trip_start = 0.0, -math.inf, age
 
     def amplitude(self, e: np.ndarray, b: np.ndarray, dt: float = 0.0) -> float:
-        """With a dt, the one that leapfrog conserves, which is less. Collective."""
+        """The fields' norm. Given a dt, it is the smaller one that leapfrog conserves."""
         wave = self._wave
         drift = dt / 2 * wave.curl(e) if dt else None
         pair = (b, b) if drift is None else (b - drift, b + drift)
@@ -69,7 +69,7 @@ class GrowthWatch:
         return self._steps >= _BETWEEN_LOOKS and self._look(stepper)
 
     def _look(self, stepper: Stepper) -> bool:
-        """It leaves the stepper's B lagging, so that not even rounding depends on when it comes."""
+        """Test for growth. B is left lagging, so not even rounding depends on when this runs."""
         wave, e = self._wave, stepper.e
         b = wave.kernels.join(stepper.b, wave.space.layout.zeros())
         axpy(b, -stepper.lag, wave.curl(e))

@@ -31,7 +31,7 @@ def _noise(wave: WaveOperator) -> np.ndarray:
 
 
 def _largest(wave: WaveOperator, operator: Operator, start: np.ndarray) -> float:
-    """Of M⁻¹ A, from the Lanczos process inside CG. A gives owned entries, from a local vector."""
+    """The largest eigenvalue of M⁻¹ A by CG's Lanczos process. A maps local to owned entries."""
     halo = wave.blocks.halo
     local = np.zeros(halo.size)
 

@@ -95,7 +95,7 @@ class Stepper(ABC):
         return fields
 
     def rows(self) -> dict[str, tuple[np.ndarray, tuple[int, ...]]]:
-        """For each array that `restore` takes, its cells and the shape of a row."""
+        """The cells and the shape of a row, for each array that `restore` takes."""
         wave, cells = self.wave, np.arange(self.wave.space.domain.count)
         return {
             name: (wave.layer.cells if wave.layer and name in _MEMORIES else cells, array.shape[1:])
@@ -103,7 +103,7 @@ class Stepper(ABC):
         }
 
     def restore(self, arrays: dict[str, np.ndarray], last_dt: float) -> None:
-        """The reverse of `by_cell`. Collective."""
+        """Set the state from arrays like those of `by_cell`. Collective."""
         wave, layout = self.wave, self.wave.blocks.layout
         e, cells = layout.zeros(), np.arange(wave.space.domain.count)
         layout.put(e, cells, arrays["E"])
@@ -153,7 +153,7 @@ class SplittingStepper(Stepper):
         self.lag = drifts[-1] * dt
 
     def _kick_in_layer(self, dt: float) -> None:
-        """For leapfrog. H goes from the middle of one step to that of the next.
+        """Take leapfrog's kick in the layer, where H goes from one mid-step to the next.
 
         Its rule weighs each end by its own step, so that the memory integrates H as E does.
         Otherwise B would grow without end in the corners.

@@ -152,7 +152,7 @@ class _Groups:
         return boundary_facets(np.concatenate([np.empty((0, 2**n), np.int64), *cubes]), n)
 
     def _free(self, facets: Indices) -> Indices:
-        """Those that no other element shares."""
+        """The facets that no other element shares."""
         if facets.shape[1] != self._boundary.shape[1]:
             return facets[:0]
         own, known = np.split(row_labels(np.concatenate([facets, self._boundary])), [len(facets)])

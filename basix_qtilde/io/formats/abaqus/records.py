@@ -34,7 +34,7 @@ class ElementType(NamedTuple):
 
 
 def element_type(name: str) -> ElementType | None:
-    """None for a type that we do not use."""
+    """The element type of a name, or None for a type that is not read."""
     name = {"STRI3": "S3", "STRI65": "S6"}.get(name, name)
     for pattern, shapes in (_PLANE, _FACES), (_SHELL, _FACES), (_SOLID, _SOLIDS):
         if (match := re.match(pattern, name)) and int(match[1]) in shapes:
@@ -52,7 +52,7 @@ def is_discrete(name: str) -> bool:
 
 
 def real(word: str) -> float:
-    """As Fortran reads it: 1.5D3 and 1.5+3 are numbers, and a blank is zero."""
+    """Parse a number as Fortran does: 1.5D3 and 1.5+3 are numbers, and a blank is zero."""
     text = "".join(word.split()).upper().replace("D", "E")
     try:
         return float(re.sub(r"(?<=[\d.])(?=[+-]\d)", "E", text) or 0)

@@ -68,7 +68,7 @@ class Sets:
 
     @property
     def filled(self) -> list[Set]:
-        """Those with members, in the order of the deck."""
+        """The sets that have members, in the order of the deck."""
         found = [each for each in self._sets.values() if each.place >= 0]
         return sorted(found, key=lambda each: each.place)
 

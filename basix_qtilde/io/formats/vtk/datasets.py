@@ -60,7 +60,7 @@ class Dataset:
 
 
 def contents_of(grid: Dataset, tags: Indices | None, is_piece: bool) -> Contents:
-    """Without the hidden cells, nor those that a piece only borrows from another."""
+    """A VTK grid's mesh, less hidden cells and those that a piece borrows from another."""
     kept = np.ones(grid.cell_count, dtype=bool)
     if (ghosts := grid.arrays.get("vtkGhostType")) is not None:
         kept &= ghosts.ravel().astype(int) & (_HIDDEN_CELL | _DUPLICATE_CELL * is_piece) == 0

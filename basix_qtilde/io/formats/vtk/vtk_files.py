@@ -70,7 +70,7 @@ def _pieces_of(path: Path) -> list[Path]:
 
 
 def _without_declaration(data: bytes) -> bytes:
-    """As UTF-8, whatever the declaration says."""
+    """An XML file as UTF-8 with no declaration, whatever that said."""
     return re.sub(r"\A<\?xml.*?\?>", "", plain_text(data)).lstrip().encode()
 
 

@@ -24,7 +24,7 @@ class _InHdf5(NamedTuple):
 
 
 class DataItems:
-    """Those of one file, whose root element is `root`."""
+    """The data items of one XDMF file, whose root element is `root`."""
 
     def __init__(self, root: Element, path: Path) -> None:
         self._root = root

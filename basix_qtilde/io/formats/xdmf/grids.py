@@ -103,7 +103,7 @@ def _blocks(
 
 
 def _names(grid: Element) -> Names:
-    """As meshio stores those of Gmsh's groups."""
+    """The names of Gmsh's groups, as meshio stores them in a grid."""
     notes = [note.text or "" for note in grid.findall("Information")]
     return {
         entry.attrib["key"]: (int(entry.attrib["dim"]), int(entry.text or ""))

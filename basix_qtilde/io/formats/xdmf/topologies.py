@@ -26,7 +26,7 @@ _CODES = {
 
 
 def kind_of(topology: Element) -> str:
-    """Its type in lower case, if that is one we read."""
+    """A topology's type in lower case, which must be one that is read."""
     kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
     name, _, count = kind.partition("_")
     if (name not in _NAMES and name != "mixed") or (count and not count.isdigit()):

@@ -35,7 +35,7 @@ _LARGEST_FACTORED = 2000  # unknowns
 
 
 def regular(matrix: PETSc.Mat, width: int = 1) -> PETSc.Mat:
-    """With empty rows filled, and one DOF of each copy tied if nothing holds its constant."""
+    """Fill a matrix's empty rows, and tie one DOF of each copy whose constant is free."""
     comm, diagonal = matrix.comm.tompi4py(), matrix.getDiagonal()
     entries, times = diagonal.array, ArrayMatrix(matrix).times
     for each in range(width):
@@ -50,7 +50,7 @@ def regular(matrix: PETSc.Mat, width: int = 1) -> PETSc.Mat:
 
 
 def _attach_rigid_motions(matrix: PETSc.Mat, points: np.ndarray) -> None:
-    """For aggregation multigrid on a vector field with its DOFs at these points; (DOFs, n)."""
+    """Give GAMG the rigid motions of a vector field with DOFs at ``points``; (DOFs, n)."""
     comm, n = matrix.comm.tompi4py(), points.shape[1]
     centre = total(comm, points.sum(axis=0)) / comm.allreduce(len(points))
     vector = PETSc.Vec().createWithArray((points - centre).ravel(), bsize=n, comm=comm)
@@ -69,7 +69,7 @@ def _multigrid(
 
 
 def mass_diagonal(schur: SchurComplement, number: int) -> np.ndarray | float:
-    """That of a block's terms without derivatives, as far as the kernels have them."""
+    """The diagonal of a block's terms without derivatives, as far as the kernels have them."""
     system, parts = schur.system, []
     for link in system.links:
         term = link.coupling
@@ -105,7 +105,7 @@ class AlgebraicBlock(FieldBlock):
         return self._times(x)
 
     def matrix(self, blocks: AssembledBlocks) -> PETSc.Mat:
-        """Its own, which is of no further use to it."""
+        """The block's own assembled matrix, which the caller may change."""
         return self._matrix
 
     def scaled_matrix(self, blocks: AssembledBlocks, factor: float) -> PETSc.Mat:
@@ -184,7 +184,7 @@ class LagrangeBlock(FieldBlock):
         return y
 
     def _smoother_degree(self) -> int:
-        """It grows with the range of energies in a cell: its stretch, or a large bulk modulus."""
+        """The smoother's degree, which grows with a cell's stretch and bulk modulus."""
         spread = 3.0  # that of a usual solid
         for each in self._tables:
             if each.test.is_derivative and each.trial.is_derivative and len(each.metric):

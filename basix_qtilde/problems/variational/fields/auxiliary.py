@@ -65,7 +65,7 @@ class AuxiliaryBlock(FieldBlock):
 
     @classmethod
     def of(cls, schur: SchurComplement, field: int) -> "AuxiliaryBlock | None":
-        """None unless the field is such a form, and has a stiffness of one sign in every cell."""
+        """The block of a field in H(curl) or H(div) with a stiffness of one sign, or None."""
         system = schur.system
         basis = system.bases[number := system.homes[field][0]]
         if not isinstance(basis, SubGridBasis) or basis.space.m == 1:

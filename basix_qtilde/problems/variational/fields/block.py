@@ -81,7 +81,7 @@ class FieldBlock(ABC):
         return matrix
 
     def operator(self, blocks: AssembledBlocks, factor: float) -> PETSc.Mat:
-        """The same as `configure` needs it, which by default is matrix-free."""
+        """The block as `configure` needs it, which by default is matrix-free."""
         diagonal = np.where(self.fixed | (self.diagonal == 0), 1, abs(factor) * self.diagonal)
         shell = Shell(lambda x: np.where(self.fixed, x, factor * self.apply(x)), "", diagonal)
         return shell_matrix(shell, len(diagonal), self.comm)

@@ -28,7 +28,7 @@ from basix_qtilde.solvers.system import Sizes, System
 
 
 class InnerSolvers:
-    """Those of a problem's Hodge Laplacians. Each hands its levels to the next, if they serve."""
+    """The solvers of a problem's Hodge Laplacians. Each hands on its levels while they serve."""
 
     def __init__(self, options: Options) -> None:
         self._options = options
@@ -44,7 +44,7 @@ class InnerSolvers:
         self._solvers.clear()
 
     def for_operator(self, operator: Condensed, prefix: str, name: str | None) -> HarmonicSolver:
-        """Its options have this prefix, and it takes the method of this name."""
+        """A solver for the operator, with options under ``prefix`` and the method ``name``."""
         if prefix not in self._krylovs:
             inner = self._options.nested(prefix)
             if name:
@@ -103,7 +103,7 @@ class HodgeBlock(FieldBlock):
         self._react(diagonal)
 
     def apply(self, x: np.ndarray, operator: Condensed | None = None) -> np.ndarray:
-        """With its own Laplacian, or with another on the same space."""
+        """Multiply by the block's own Laplacian, or by another on the same space."""
         x = self._inward.times(x * ~self.fixed) if self._inward else x
         y = self._scale * (operator or self._operator).apply(x)
         return self._inward.transposed_times(y) * ~self.fixed if self._inward else y

@@ -23,7 +23,7 @@ from basix_qtilde.solvers.shell import Shell
 
 
 class MultiplierBlock(FieldBlock):
-    """Its Schur complement is a mass where the constrained field is stiff, and else a Laplacian.
+    """A multiplier's Schur complement: a mass where its field is stiff, else a Laplacian.
 
     So the inverses of the two add up, as Cahouet and Chabard (1988) found for Stokes flow.
 

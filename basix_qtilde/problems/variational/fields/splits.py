@@ -262,7 +262,7 @@ class Splits:
         return PETSc.Mat().createNest(rows, comm=self._system.comm)
 
     def product(self, x: np.ndarray) -> np.ndarray:
-        """With the scaled complement, for the system's present coefficients."""
+        """Multiply by the scaled complement, with the system's present coefficients."""
         if self._fast_product:
             return self._fast_product(x)
         return self.factors[0] * self._schur.apply(self.factors[1] * x)
