@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from basix_qtilde.solvers.convergence import ConvergenceError
     from basix_qtilde.spaces.dof_map import NodalDofMap
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceError",

@@ -48,6 +48,7 @@ class Field:
         value: Value,
         name: str,
         shapes: Sequence[Shape],
+        *,
         cell_tags: MeshTags | None = None,
         default: PlainValue | None = None,
         advice: str = "",

@@ -76,11 +76,11 @@ def facet_grid(domain: Domain, side: Side, points: list[np.ndarray]) -> Grid:
 
 
 def trace_mask(
-    domain: Domain, layout: Layout, k: int, r: int, nodal: bool, facets: Facets
+    domain: Domain, layout: Layout, k: int, r: int, *, nodal: bool, facets: Facets
 ) -> np.ndarray:
     """Which local DOFs belong to the trace on these facets."""
     traces = [
-        layout.dofs[facets[:, number]][:, reference.trace_dofs(domain.n, k, r, nodal, *side)]
+        layout.dofs[facets[:, number]][:, reference.trace_dofs(domain.n, k, r, side, nodal=nodal)]
         for number, side in enumerate(domain.sides)
     ]
     return layout.halo.mark(np.concatenate([trace.indices for trace in traces], axis=None))

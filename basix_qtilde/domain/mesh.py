@@ -181,7 +181,9 @@ class Domain:
 
     def _orient_facets(self) -> None:
         facets = self.numbering.by_entity(self.n - 1, 1)
-        columns = [reference.trace_dofs(self.n, self.n - 1, 1, False, *s)[0] for s in self.sides]
+        columns = [
+            reference.trace_dofs(self.n, self.n - 1, 1, s, nodal=False)[0] for s in self.sides
+        ]
         outward = reference.incidence(self.n, self.n - 1, 1).toarray()[0, columns].astype(np.int8)
         self.facet_columns, dofs = columns, facets.dofs.take(columns, axis=1)
         self.facet_signs = (

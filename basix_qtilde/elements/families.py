@@ -40,6 +40,12 @@ def element(
         dofs: ``"nodal"`` for values at the Gauss–Lobatto points, which `lumped_dx` needs, or
             ``"moments"`` for integrals over edges, faces and cells.
         dtype: The type of the mesh's coordinates, float64 (the default) or float32.
+
+    Returns:
+        A Basix UFL element with C(n, k) (r + 1)^n DOFs.
+
+    Raises:
+        ValueError: An argument is out of range.
     """
     if dofs not in ("nodal", "moments"):
         raise ValueError(f'dofs must be "nodal" or "moments", but it is {dofs!r}.')
@@ -57,7 +63,18 @@ def trimmed_element(
 ) -> Element:
     """Q_r^- Λ^k: Basix's Lagrange, Nédélec or Raviart–Thomas of degree r, or DG of degree r - 1.
 
-    The arguments are those of `element`.
+    Args:
+        cell: A quadrilateral or a hexahedron, by name or as a cell type.
+        k: The form degree, from 0 to the cell's dimension n.
+        r: The polynomial degree: from 1 to 12 in 2D, and from 1 to 6 in 3D.
+        proxy: ``"hcurl"`` (the default) or ``"hdiv"``, for 1-forms in 2D.
+        dtype: The type of the mesh's coordinates, float64 (the default) or float32.
+
+    Returns:
+        A Basix UFL element with C(n, k) r^k (r + 1)^(n - k) DOFs.
+
+    Raises:
+        ValueError: An argument is out of range.
     """
     return _build(_kind("trimmed", cell, k, r, proxy), _real_type(dtype))
 

@@ -17,6 +17,12 @@ def lumped_dx(V: ElementOrSpace, *, subdomain_data: Any = None) -> ufl.Measure:
             other elements, provided that the Q̃ parts have one degree.
         subdomain_data: Cell tags, so that ``lumped_dx(V, subdomain_data=tags)(tag)`` is the
             measure on a part of the mesh.
+
+    Returns:
+        A UFL measure over cells.
+
+    Raises:
+        ValueError: V has no DOFs at the Gauss–Lobatto points, or its Q̃ parts differ in degree.
     """
     degrees = {identify_nodal(part).r for part in _parts_to_lump(ufl_element(V))}
     if len(degrees) > 1:

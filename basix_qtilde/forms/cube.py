@@ -7,7 +7,15 @@ Axes = tuple[int, ...]
 
 
 def components(n: int, k: int) -> list[Axes]:
-    """Σ_k: the axes σ of each dx_σ, in the order in which components are stored."""
+    """Σ_k: the axes σ of each dx_σ, in the order in which components are stored.
+
+    Args:
+        n: The dimension.
+        k: The form degree.
+
+    Returns:
+        C(n, k) tuples, each of k increasing axes.
+    """
     return list(combinations(range(n), k))
 
 
@@ -24,7 +32,15 @@ class Entity(NamedTuple):
 
 
 def entities(n: int, dimension: int) -> list[Entity]:
-    """Δ_l: the sub-entities of one dimension. For n ≤ 3 their order is Basix's."""
+    """Δ_l: the sub-entities of one dimension. For n ≤ 3 their order is Basix's.
+
+    Args:
+        n: The dimension of the cube [0, 1]^n.
+        dimension: That of the sub-entities: 0 for vertices, 1 for edges, and so on.
+
+    Returns:
+        Named tuples of a ``corner``, and the ``axes`` along which the entity runs from it.
+    """
     corners = [corner[::-1] for corner in product((0, 1), repeat=n)]
     return [
         Entity(corner, axes)

@@ -13,10 +13,17 @@ Series = Iterable[tuple[int, Rational]]  # (degree, coefficient) of Legendre pol
 
 
 class Form:
-    """A sum of terms c L_α(x) dx_σ, where L_α is a product of Legendre polynomials.
+    """A polynomial differential form with rational coefficients, in any dimension.
 
-    ``terms`` maps (σ, α) to the rational c, and holds no zeros. The basis is Legendre's, on
-    the paper's cube [-1, 1]^n, because monomials lose most of their digits when rounded.
+    It is a sum of terms c L_α(x) dx_σ, where L_α is a product of Legendre polynomials on the
+    paper's cube [-1, 1]^n. Monomials would lose most of their digits when rounded. Forms can be
+    added, subtracted, compared, and multiplied by a rational number.
+
+    Args:
+        terms: Pairs ((σ, α), c). Those of one (σ, α) are added up.
+
+    Attributes:
+        terms: A dict from (σ, α) to c, with no zeros.
     """
 
     def __init__(self, terms: Iterable[tuple[Term, Rational]] = ()) -> None:
@@ -28,7 +35,18 @@ class Form:
 
     @classmethod
     def legendre(cls, alpha: Sequence[int], sigma: Sequence[int] = ()) -> "Form":
-        """The form L_α dx_σ. Axes count from zero, and those of σ increase."""
+        """The form L_α dx_σ, of one term.
+
+        Args:
+            alpha: The degree of the Legendre polynomial along each axis; n integers.
+            sigma: The axes of dx_σ, which count from zero and increase.
+
+        Returns:
+            A new form.
+
+        Raises:
+            ValueError: A degree is negative, or the axes do not increase or are out of range.
+        """
         if min(alpha, default=0) < 0:
             raise ValueError(f"The degrees must not be negative, but they are {alpha}.")
         if list(sigma) != [axis for axis in range(len(alpha)) if axis in sigma]:
@@ -37,7 +55,18 @@ class Form:
 
     @classmethod
     def monomial(cls, alpha: Sequence[int], sigma: Sequence[int] = ()) -> "Form":
-        """The form monomial x^α dx_σ."""
+        """The form x^α dx_σ.
+
+        Args:
+            alpha: The exponent of each variable; n integers.
+            sigma: The axes of dx_σ, which count from zero and increase.
+
+        Returns:
+            A new form.
+
+        Raises:
+            ValueError: A degree is negative, or the axes do not increase or are out of range.
+        """
         return cls.legendre(alpha, sigma)._along_every_axis(_power)
 
     def __iter__(self) -> Iterator[tuple[Term, Rational]]:
@@ -62,7 +91,11 @@ class Form:
         return f"Form({sorted(self)})"
 
     def d(self) -> "Form":
-        """The exterior derivative, the sum of ∂_i u_σ dx_i ∧ dx_σ."""
+        """The exterior derivative, the sum of ∂_i u_σ dx_i ∧ dx_σ.
+
+        Returns:
+            A form of one degree more.
+        """
         return Form(
             ((tuple(sorted((*sigma, i))), _with(alpha, i, degree)), sign(i, sigma) * factor * c)
             for (sigma, alpha), c in self
@@ -72,7 +105,11 @@ class Form:
         )
 
     def koszul(self) -> "Form":
-        """The Koszul operator κ, contraction with the position vector."""
+        """The Koszul operator κ, contraction with the position vector.
+
+        Returns:
+            A form of one degree less.
+        """
         return Form(
             ((_without(sigma, place), _with(alpha, i, degree)), sign(i, sigma) * factor * c)
             for (sigma, alpha), c in self
@@ -81,7 +118,19 @@ class Form:
         )
 
     def pullback(self, axis: int, scale: Rational, shift: Rational) -> "Form":
-        """The pullback by the map that takes x_i to ``scale`` x_i + ``shift``."""
+        """The pullback by the map that takes x_i to ``scale`` x_i + ``shift``.
+
+        Args:
+            axis: The axis i, from zero.
+            scale: A rational number.
+            shift: A rational number.
+
+        Returns:
+            A form in the same variables.
+
+        Raises:
+            ValueError: The form has no such axis.
+        """
         if any(not 0 <= axis < len(alpha) for _, alpha in self.terms):
             raise ValueError(f"The form has no axis {axis}. Axes count from zero.")
         moved = self._along(axis, lambda degree: _composed(degree, scale, shift))
@@ -90,7 +139,18 @@ class Form:
         )
 
     def trace(self, axis: int, position: Rational) -> "Form":
-        """The trace on the hyperplane x_i = ``position``, a form in the other variables."""
+        """The trace on the hyperplane x_i = ``position``, a form in the other variables.
+
+        Args:
+            axis: The axis i, from zero.
+            position: A rational number.
+
+        Returns:
+            A form in n - 1 variables.
+
+        Raises:
+            ValueError: The form has no such axis.
+        """
         return Form(
             ((tuple(i - (i > axis) for i in sigma), _without(alpha, axis)), c)
             for (sigma, alpha), c in self.pullback(axis, 0, position)

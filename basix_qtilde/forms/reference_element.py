@@ -27,6 +27,9 @@ class ReferenceElement:
         span: A basis of the space, as coefficients of the products of orthonormal Legendre
             polynomials with the last axis fastest; shape (dim, components, (degree + 1)^n).
         functionals: The DOFs, as ``functionals[entity dimension][entity]``.
+
+    Raises:
+        ValueError: An argument is out of range.
     """
 
     def __init__(self, n: int, k: int, r: int, dofs: str = "nodal") -> None:
@@ -39,11 +42,17 @@ class ReferenceElement:
         self.functionals = DOF_SETS[dofs](n, k, r)
 
     def tabulate(self, points: ArrayLike, derivative: Sequence[int] | None = None) -> Array:
-        """The basis dual to the DOFs; shape (points, dim, components).
+        """Evaluate the basis that is dual to the DOFs, or one of its derivatives.
 
         Args:
             points: Shape (points, n).
             derivative: How many times to differentiate along each axis. None gives values.
+
+        Returns:
+            The table; shape (points, dim, components).
+
+        Raises:
+            ValueError: An argument has the wrong shape.
         """
         points = np.asarray(points, dtype=np.float64)
         orders = [0] * self.n if derivative is None else list(derivative)

@@ -33,7 +33,19 @@ def _tensor_product_terms(n: int, k: int, r: int) -> list[Term]:
 
 
 def trimmed_space(n: int, k: int, r: int) -> list[Form]:
-    """A basis of Q_r^- Λ^k."""
+    """A basis of Q_r^- Λ^k.
+
+    Args:
+        n: The dimension, from 1.
+        k: The form degree, from 0 to n.
+        r: The polynomial degree, from 1.
+
+    Returns:
+        C(n, k) r^k (r + 1)^(n - k) forms.
+
+    Raises:
+        ValueError: An argument is out of range.
+    """
     return [Form([(term, 1)]) for term in _tensor_product_terms(n, k, r) if is_trimmed(term, r)]
 
 
@@ -48,5 +60,17 @@ def enrichment(n: int, k: int, r: int) -> list[Form]:
 
 
 def shape_functions(n: int, k: int, r: int) -> list[Form]:
-    """A basis of Q̃_r Λ^k, of C(n, k) (r + 1)^n forms. That of Q_r^- Λ^k comes first."""
+    """A basis of Lee's space Q̃_r Λ^k.
+
+    Args:
+        n: The dimension, from 1.
+        k: The form degree, from 0 to n.
+        r: The polynomial degree, from 1.
+
+    Returns:
+        C(n, k) (r + 1)^n forms, of which those of `trimmed_space` come first.
+
+    Raises:
+        ValueError: An argument is out of range.
+    """
     return trimmed_space(n, k, r) + enrichment(n, k, r)

@@ -69,6 +69,7 @@ class CellKernels:
         k: int,
         r: int,
         rule: reference.Rule,
+        *,
         batches: Batches,
         dofs: SignedIndices,
         nodal_dofs: SignedIndices | None,
@@ -123,11 +124,12 @@ class CellKernels:
         tasks: Tasks | None,
         inverse: np.ndarray,
         metrics: tuple[Metric | None, Metric | None, Metric | None],
-        sigma: np.ndarray,
-        u: np.ndarray,
-        y: np.ndarray,
+        vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
     ) -> None:
-        """A schedule's share of `adjoint`, σ = inverse σ, and `balance` with (b, c, reaction)."""
+        """A schedule's share of `adjoint`, σ = inverse σ, and `balance`.
+
+        The metrics are those of b, c and the reaction, and the vectors are σ, u and y.
+        """
         if tasks:
             weights = (item for metric in metrics for item in _unpack(metric))
-            self._call("product", *tasks, inverse, *self._cells[1:], *weights, sigma, u, y)
+            self._call("product", *tasks, inverse, *self._cells[1:], *weights, *vectors)

@@ -26,12 +26,12 @@ class CellMatrix:
         self,
         n: int,
         r: int,
+        *,
         pattern: sp.csr_array,
         dofs: SignedIndices,
         blocks: BlockPattern | DiagonalPattern,
         inverse: np.ndarray,
         scales: np.ndarray,
-        *,
         exact: bool = False,
     ) -> None:
         size, rows = r**n, reference.nodal_derivative(n, n - 1, r).toarray().T

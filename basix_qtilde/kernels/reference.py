@@ -44,8 +44,9 @@ def dof_table(n: int, k: int, r: int, nodal: bool) -> tuple[tuple[Axes, Axes], .
 
 
 @functools.cache
-def trace_dofs(n: int, k: int, r: int, nodal: bool, axis: int, end: int) -> np.ndarray:
-    """The DOFs that make up the trace on the facet x_axis = end."""
+def trace_dofs(n: int, k: int, r: int, side: tuple[int, int], *, nodal: bool) -> np.ndarray:
+    """The DOFs that make up the trace on a side (axis, end), which is the facet x_axis = end."""
+    axis, end = side
     table = dof_table(n, k, r, nodal)
     return np.flatnonzero([axis not in sigma and index[axis] == end * r for sigma, index in table])
 

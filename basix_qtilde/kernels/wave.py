@@ -59,11 +59,12 @@ class WaveKernels(CellKernels):
         n: int,
         r: int,
         rule: reference.Rule,
+        *,
         dofs: SignedIndices,
         nodal_dofs: SignedIndices,
         metric: Metric,
     ) -> None:
-        super().__init__(n, 2, r, rule, metric.batches, dofs, nodal_dofs)
+        super().__init__(n, 2, r, rule, batches=metric.batches, dofs=dofs, nodal_dofs=nodal_dofs)
         self._shape = (metric.batches.count, dofs.shape[1], LANES)
         self._n, self._r, self._rule, self._nodal_dofs = n, r, rule, nodal_dofs
         self._curl = self._cells[2], metric.kind, metric.values
@@ -169,6 +170,7 @@ class LayerKernels:
         memory: np.ndarray,
         time: float,
         e: np.ndarray,
+        *,
         rate: np.ndarray,
         rates: np.ndarray,
         weight: float,
@@ -181,6 +183,7 @@ class LayerKernels:
         memory: np.ndarray,
         time: float,
         e: np.ndarray,
+        *,
         load: np.ndarray,
         rates: np.ndarray,
         weight: float,

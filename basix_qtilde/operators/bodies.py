@@ -66,7 +66,7 @@ class _FacetGraph:
         domain, n, r = self._domain, self._domain.n, operator.r
         layout, diagonal = operator.inverse.layout, operator.inverse.diagonal
         weights = reference.kron([line.lobatto(r)[1]] * (n - 1))
-        sides = [reference.trace_dofs(n, n - 1, r, True, *side) for side in domain.sides]
+        sides = [reference.trace_dofs(n, n - 1, r, side, nodal=True) for side in domain.sides]
         components = np.arange(n * (r + 1) ** n).reshape(n, -1)
         inner = [np.setdiff1d(each, sides) for each in components]
         self._facets = np.empty((domain.count, 2 * n))

@@ -64,7 +64,9 @@ class Condensed:
             self.pairing = None if self.space.is_pressure else self.b
             self.reaction = self._metric(laplacian.reaction, self.k)
             self.c = self._metric(laplacian.c, self.k + 1)
-        fixed = trace_mask(self.domain, self.space.layout, self.k, r, False, laplacian.essential)
+        fixed = trace_mask(
+            self.domain, self.space.layout, self.k, r, nodal=False, facets=laplacian.essential
+        )
         self.fixed = np.flatnonzero(fixed[: self.halo.owned])
         self._is_compacted = like is not None
 
@@ -98,10 +100,10 @@ class Condensed:
             return CellKernels(
                 *sizes,
                 self.rule,
-                self.domain.batches,
-                self.space.layout.dofs,
-                nodal,
-                self.space.is_pressure,
+                batches=self.domain.batches,
+                dofs=self.space.layout.dofs,
+                nodal_dofs=nodal,
+                is_pressure=self.space.is_pressure,
             )
 
     @functools.cached_property
@@ -195,7 +197,7 @@ class Condensed:
         if self.k == 0:
             return self.balance(None, u, self._y)
         schedule, sigma, y, nodal = self._schedule, self.work, self._y, self.inverse.layout.halo
-        terms = self.stored.values, (self.pairing, self.c, self.reaction), sigma, u, y
+        terms = self.stored.values, (self.pairing, self.c, self.reaction), (sigma, u, y)
         sigma[schedule.early] = 0
         y.fill(0)
         self.kernels.product(schedule.before, *terms)

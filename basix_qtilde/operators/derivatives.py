@@ -65,6 +65,15 @@ def trim(u: fem.Function) -> fem.Function:
     """Π_h u: the canonical interpolant in Q_r^- Λ^k of u in Q̃_r Λ^k. It has the same d as u.
 
     A discontinuous function of degree r is read as one in Q̃_r Λ^n, and loses one degree.
+
+    Args:
+        u: A Function in Q̃_r Λ^k.
+
+    Returns:
+        A new Function in Q_r^- Λ^k.
+
+    Raises:
+        ValueError: u is in another space, or is piecewise constant.
     """
     V = _space_of(u)
     domain, kind = _inspect(V)
@@ -92,10 +101,20 @@ def _derivative(V: fem.FunctionSpace, proxy: str | None) -> tuple[np.ndarray, Tr
 
 
 def derivative(u: fem.Function, *, proxy: str | None = None) -> fem.Function:
-    """du in Q_r^- Λ^(k+1), for u in Q̃_r Λ^k or Q_r^- Λ^k: grad, curl or div.
+    """The exterior derivative du: the gradient, curl or divergence of u.
 
     For k + 1 = n on cells that are not affine, du is not a polynomial, and this is its L2
-    projection. In 2D, ``proxy="hdiv"`` gives the gradient of a 0-form as (∂u/∂y, -∂u/∂x).
+    projection.
+
+    Args:
+        u: A Function in Q̃_r Λ^k or Q_r^- Λ^k, with k < n.
+        proxy: In 2D, "hdiv" gives the gradient of a 0-form as (∂u/∂y, -∂u/∂x).
+
+    Returns:
+        A new Function in Q_r^- Λ^(k+1).
+
+    Raises:
+        ValueError: u is an n-form, or is in another space.
     """
     return _map_cells(u, *_derivative(_space_of(u), proxy), f"d{u.name}")
 
@@ -104,6 +123,16 @@ def derivative_matrix(V: fem.FunctionSpace, *, proxy: str | None = None) -> PETS
     """The matrix of `derivative` on V, with no stored zeros.
 
     Its rows follow ``functionspace(mesh, trimmed_element(cell, k + 1, r, proxy=proxy))``.
+
+    Args:
+        V: A function space of Q̃_r Λ^k or Q_r^- Λ^k, with k < n.
+        proxy: In 2D, "hdiv" gives the gradient of a 0-form as (∂u/∂y, -∂u/∂x).
+
+    Returns:
+        A PETSc matrix of shape (DOFs of Q_r^- Λ^(k+1), DOFs of V).
+
+    Raises:
+        ValueError: V holds n-forms, or is another space.
     """
     matrix, target = _derivative(V, proxy)
     source = ElementBasis(V)
@@ -124,6 +153,12 @@ def coderivative(
         u: A Function in Q_r^- Λ^k, with k ≥ 1.
         coefficient: A positive scalar or tensor; 1 by default.
         proxy: For k = n = 2, "hcurl" gives the curl of u in place of the H(div) field -grad u.
+
+    Returns:
+        A new Function for σ.
+
+    Raises:
+        ValueError: u is a 0-form, or is not in Q_r^- Λ^k.
     """
     V = _space_of(u)
     domain, kind = _inspect(V)

@@ -79,7 +79,9 @@ class InverseMass(Inverse):
             terms = [volume_term(space, laplacian.a), *laplacian.boundary_terms(space)]
             blocks = NodeBlocks(space, [terms], laplacian.symmetric, like=like)
             given = laplacian.fixed_fluxes
-            fixed = trace_mask(space.domain, blocks.layout, space.k, space.r, True, given)
+            fixed = trace_mask(
+                space.domain, blocks.layout, space.k, space.r, nodal=True, facets=given
+            )
             return cls(blocks, blocks.matrices.pop(), fixed, "The lumped mass")
 
     @property

@@ -91,6 +91,7 @@ class Layer:
         domain: Domain,
         r: int,
         rule: reference.Rule,
+        *,
         lining: Lining,
         cells: np.ndarray,
         materials: Materials,

@@ -44,6 +44,9 @@ class LumpedMass:
         coefficient: A positive scalar, diagonal or symmetric tensor; 1 by default. It is read
             once, here, and from each cell's own side of a jump.
         cell_tags: For a coefficient given as a dict by cell tag.
+
+    Raises:
+        ValueError: V has no nodal Q̃ element, or the coefficient is not positive definite.
     """
 
     def __init__(
@@ -57,7 +60,9 @@ class LumpedMass:
             domain = Domain(V.mesh)
             space = NodalSpace(domain, V)
             value = 1.0 if coefficient is None else coefficient
-            field = Field(domain, value, "coefficient", coefficient_shapes(space.m), cell_tags)
+            field = Field(
+                domain, value, "coefficient", coefficient_shapes(space.m), cell_tags=cell_tags
+            )
             term = volume_term(space, InnerProduct(space.proxy, field))
             self._keep(NodeBlocks(space, [[term]], try_diagonal=space.m == 1))
 
@@ -67,6 +72,15 @@ class LumpedMass:
 
         Its coefficients are read now. They may have any symmetry, and differ by subdomain. Boundary
         terms must be under ``ufl.ds(metadata=lumped_dx(V).metadata())``.
+
+        Args:
+            m: The bilinear form, in UFL.
+
+        Returns:
+            Its matrix, stored as node blocks.
+
+        Raises:
+            ValueError: The form couples DOFs at different nodes, or a block is singular.
         """
         spaces = (
             [each.ufl_function_space() for each in m.arguments()] if isinstance(m, ufl.Form) else []
@@ -94,17 +108,34 @@ class LumpedMass:
         self._inverse = InverseMass(blocks, values.copy(), fixed, "The mass", original).values
 
     def matrix(self) -> PETSc.Mat:
-        """A new assembled matrix M, in V's numbering."""
+        """A new assembled matrix M, in V's numbering.
+
+        Returns:
+            A PETSc matrix of shape (DOFs, DOFs), distributed like V.
+        """
         return self._to_petsc(self._blocks.matrices[0])
 
     def inverse(self) -> PETSc.Mat:
-        """A new assembled matrix M⁻¹, with the sparsity of M."""
+        """A new assembled matrix M⁻¹, with the sparsity of M.
+
+        Returns:
+            A PETSc matrix of shape (DOFs, DOFs), distributed like V.
+        """
         return self._to_petsc(self._inverse)
 
     def solve(self, b: Vector) -> Vector:
         """M⁻¹ b, as a new object of b's kind.
 
         Only the owned entries of b are read, so add its ghosts to their owners after assembly.
+
+        Args:
+            b: A PETSc or DOLFINx vector, a Function, or an array of the owned or the local entries.
+
+        Returns:
+            The solution x of M x = b.
+
+        Raises:
+            ValueError: b has the wrong length, or an entry that is not finite and real.
         """
         blocks, halo = self._blocks, self._blocks.space.layout.halo
         blocks.space.domain.resume()

@@ -47,7 +47,7 @@ def boundary_term(
                 frames = frames * tangential(space, side)
             local = frames.swapaxes(2, 3) @ coefficient(cells, number, normals) @ frames
             matrices = np.zeros((len(cells), space.points, *local.shape[2:]))
-            nodes = reference.trace_dofs(domain.n, 0, space.r, True, *side)
+            nodes = reference.trace_dofs(domain.n, 0, space.r, side, nodal=True)
             matrices[:, nodes] = local * (areas / end_weight)[..., None, None]
             yield cells, matrices
 

@@ -62,9 +62,17 @@ class PressureMatrix:
     ) -> CellMatrix:
         """S as a `CellMatrix`, with the patch's cells in the given order."""
         operator, dofs = self._operator, self._dofs.take(order, axis=0)
-        sizes, inverse = (operator.domain.n, operator.r), (self._storage, self._inverse)
         with together(operator.comm):
-            matrix = CellMatrix(*sizes, pattern, dofs, *inverse, scales, exact=exact)
+            matrix = CellMatrix(
+                operator.domain.n,
+                operator.r,
+                pattern=pattern,
+                dofs=dofs,
+                blocks=self._storage,
+                inverse=self._inverse,
+                scales=scales,
+                exact=exact,
+            )
         if self._own_blocks is not None:
             rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
             added = self._own_blocks[order] * scales[:, None, None] ** 2

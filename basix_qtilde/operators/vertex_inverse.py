@@ -78,7 +78,9 @@ class VertexInverse(Inverse):
         with together(comm):
             for rows in domain.chunks(space.points, np.arange(len(sent))):
                 sent[rows] = self._masses(stars.sent[rows])
-        fixed = trace_mask(domain, self.layout, space.k, 1, True, laplacian.fixed_fluxes)
+        fixed = trace_mask(
+            domain, self.layout, space.k, 1, nodal=True, facets=laplacian.fixed_fluxes
+        )
         self._fixed = np.flatnonzero(fixed)
         self._closed = np.flatnonzero(laplacian.fixed_fluxes.any(axis=1))
         self._mass = VertexMass(stars.vertices, self._masses, stars.send(sent), fixed)

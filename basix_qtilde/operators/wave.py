@@ -45,6 +45,7 @@ class WaveOperator:
         nodal: NodalSpace,
         electric: InnerProduct,
         magnetic: InnerProduct,
+        *,
         conducting: Facets,
         losses: list[Term],
         layer: Layer | None = None,
@@ -56,13 +57,19 @@ class WaveOperator:
         )
         self.layer, self._multiply = layer, blocks.pattern.multiplier()
         self.mass, self.loss = blocks.matrices[0], blocks.matrices[1] if losses else None
-        self.free = ~trace_mask(domain, blocks.layout, 1, r, True, conducting)
+        self.free = ~trace_mask(domain, blocks.layout, 1, r, nodal=True, facets=conducting)
         self.space = TrimmedSpace(domain, 2, r, magnetic.proxy)
         rule = magnetic_rule(magnetic, r)
         self.metric = magnetic.metric(rule[0], self.space.m)
         with together(domain.comm):
-            dofs = (self.space.layout.dofs, blocks.layout.dofs)
-            self.kernels = WaveKernels(domain.n, r, rule, *dofs, self.metric)
+            self.kernels = WaveKernels(
+                domain.n,
+                r,
+                rule,
+                dofs=self.space.layout.dofs,
+                nodal_dofs=blocks.layout.dofs,
+                metric=self.metric,
+            )
         self._inverses: dict[float, np.ndarray] = {}
 
     def curl(self, e: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -9,7 +9,10 @@ _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
 
 
 class ConvergenceError(RuntimeError):
-    """A solver stopped before it reached its tolerance."""
+    """A solver stopped before it reached its tolerance.
+
+    It is raised on all ranks, and its message says what is hard about the problem.
+    """
 
 
 class PetscConvergenceError(ConvergenceError, PETSc.Error):

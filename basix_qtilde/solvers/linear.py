@@ -222,7 +222,13 @@ class LinearSolver:
                     return self._by_passes(ksp.getPythonContext(), load, checked, lift)
                 progress = self.krylov.progress
                 u, error = refined_solve(
-                    ksp, self._vectors, load, checked, progress, guess, is_doubtful=is_doubtful
+                    ksp,
+                    self._vectors,
+                    load,
+                    checked=checked,
+                    progress=progress,
+                    guess=guess,
+                    is_doubtful=is_doubtful,
                 )
                 self._note_cost(self.iterations - before, guess is None)
                 return Solved(self.system.scale * u), error

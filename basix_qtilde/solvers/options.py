@@ -19,7 +19,9 @@ _STEMS = ("ksp_", "pc_", "mg_", "sub_", "mat_", "eps_", "st_", "snes_", "qtilde_
 class Options:
     """The user's options, then PETSc's own database, then our defaults, in order of priority."""
 
-    def __init__(self, comm: MPI.Comm, given: PetscOptions, prefix: str) -> None:
+    def __init__(
+        self, comm: MPI.Comm, given: PetscOptions, prefix: str, *, is_nested: bool = False
+    ) -> None:
         self.comm, self.prefix, self._database = comm, prefix or "", PETSc.Options(prefix or None)
         self._given = {name.lstrip("-").lower(): value for name, value in (given or {}).items()}
         self._inherited = {name.lower(): value for name, value in self._database.getAll().items()}
@@ -29,6 +31,8 @@ class Options:
             *self._given,
             *(name for name in self._inherited if name.startswith(_STEMS)),
         }
+        if is_nested:  # the outer options may have put the given ones into the database
+            self._inherited = {k: v for k, v in self._inherited.items() if k not in self._given}
         self._hidden: dict[str, str | None] | None = None  # what ours replace, while they hold
 
     @contextmanager
@@ -110,10 +114,7 @@ class Options:
             for name, value in self._given.items()
             if name.startswith(prefix)
         }
-        inner = Options(self.comm, given, self.prefix + prefix)
-        inner._inherited = {
-            name: value for name, value in inner._inherited.items() if name not in given
-        }
+        inner = Options(self.comm, given, self.prefix + prefix, is_nested=True)
         self._inner.append(inner)
         self._unused -= {prefix + name for name in given}
         return inner

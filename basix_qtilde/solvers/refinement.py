@@ -105,10 +105,10 @@ def refined_solve(
     ksp: PETSc.KSP,
     vectors: tuple[PETSc.Vec, PETSc.Vec],
     load: np.ndarray,
+    *,
     checked: bool,
     progress: Progress,
     guess: np.ndarray | None = None,
-    *,
     is_doubtful: bool = False,
 ) -> tuple[np.ndarray, float]:
     """A KSP's solution and its estimated error, refined if the KSP tests nothing or fails a check.

@@ -66,7 +66,7 @@ class VolumeLoad:
                 frames = grid.at(cells).dual_frames(space.proxy)
                 yield cells, 0, transformed(frames, space.evaluated(self._table, gather(cells)))
 
-        _differentiate(sensitivity, tests, field, self._weight, [grid], None)
+        _differentiate(sensitivity, tests, field, weight=self._weight, grids=[grid], sides=None)
 
 
 class BoundaryLoad:
@@ -114,7 +114,14 @@ class BoundaryLoad:
 
         for facets, field in parts:
             chunks = functools.partial(tests, facets)
-            _differentiate(sensitivity, chunks, field, self._weight, self._grids, domain.sides)
+            _differentiate(
+                sensitivity,
+                chunks,
+                field,
+                weight=self._weight,
+                grids=self._grids,
+                sides=domain.sides,
+            )
 
     def _tables(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """The weighted basis on a side, and n ∧ as a matrix."""
@@ -139,6 +146,7 @@ def _differentiate(
     sensitivity: Sensitivity,
     tests: Callable[[], Weighted],
     field: Field,
+    *,
     weight: Field | None,
     grids: Sequence[Grid],
     sides: Sequence[Side] | None,

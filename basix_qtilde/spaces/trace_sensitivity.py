@@ -62,7 +62,7 @@ def differentiate_traces(
     domain, grids, sizes = space.domain, node_grids(space), (space.domain.n, space.k, space.r)
     trimmed = TrimmedSpace(domain, space.k, space.r, space.proxy)
     nodal, low = (
-        [reference.trace_dofs(*sizes, flag, *side) for side in domain.sides]
+        [reference.trace_dofs(*sizes, side, nodal=flag) for side in domain.sides]
         for flag in (True, False)
     )
     uses = (

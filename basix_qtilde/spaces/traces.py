@@ -46,7 +46,9 @@ def interpolate_traces(
         sample = field.sampler(grids, domain.sides, one_sided=True)
         with together(domain.comm):
             for number, side, cells in each_side(domain, facets, space.points):
-                nodal, low = (reference.trace_dofs(*sizes, flag, *side) for flag in (True, False))
+                nodal, low = (
+                    reference.trace_dofs(*sizes, side, nodal=flag) for flag in (True, False)
+                )
                 grid = grids[number]
                 form = form_components(grid.at(cells), space.proxy, sample(cells, number), side)
                 form = np.broadcast_to(form, (len(cells), len(grid.points), space.m))

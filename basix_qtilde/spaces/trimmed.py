@@ -171,7 +171,7 @@ class TrimmedSpace(TrimmedBasis):
             )
             dofs = component * size + np.arange(size)
             if side:
-                dofs = np.intersect1d(dofs, reference.trace_dofs(n, self.k, r, False, *side))
+                dofs = np.intersect1d(dofs, reference.trace_dofs(n, self.k, r, side, nodal=False))
                 nodes[side.axis], factors[side.axis] = np.array([float(side.end)]), np.eye(1)
             if len(dofs):
                 grid = Grid(self.domain, reference.grid(nodes))

@@ -63,7 +63,16 @@ def test_every_kind_of_record_moves_the_same_entries(kind, cells):
         return SignedIndices.of(index, negative), matrix
 
     (dofs, gather), (nodal_dofs, nodal) = map(signed_map, local.shape)
-    kernels = CellKernels(2, 2, 2, line.gauss(3), Batches.plain(cells), dofs, nodal_dofs, True)
+    kernels = CellKernels(
+        2,
+        2,
+        2,
+        line.gauss(3),
+        batches=Batches.plain(cells),
+        dofs=dofs,
+        nodal_dofs=nodal_dofs,
+        is_pressure=True,
+    )
     D, x = (gather.swapaxes(1, 2) @ local @ nodal).sum(axis=0), rng.standard_normal(400)
     kernels.balance(y := x.copy(), sigma=x)
     kernels.adjoint(None, x, sigma := x.copy())

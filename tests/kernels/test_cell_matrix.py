@@ -37,9 +37,14 @@ def test_blocks_factor_and_solve(n, r):
     wanted = np.triu(np.ones((CELLS, CELLS)))
     wanted[1, 3] = wanted[2, 4] = 0
     storage, values = stored_as_blocks(sp.csr_array(inverse), symmetric=True)
-    source = (sp.csr_array(wanted), dofs.with_indices(storage.positions[rows]), storage, values)
+    source = {
+        "pattern": sp.csr_array(wanted),
+        "dofs": dofs.with_indices(storage.positions[rows]),
+        "blocks": storage,
+        "inverse": values,
+    }
     for exact, tolerance in (True, 1e-12), (False, 1e-5):
-        matrix = CellMatrix(n, r, *source, scales, exact=exact)
+        matrix = CellMatrix(n, r, **source, scales=scales, exact=exact)
         np.testing.assert_allclose(matrix.blocks, dense[wanted > 0], atol=tolerance * dense.max())
 
     dense[np.diag_indices(CELLS)] *= 2

@@ -64,7 +64,9 @@ def test_cell_loops(n, k, r, kind):
 
     dofs, gather = random_map(rng, len(reference.dof_table(n, k, r, False)))
     nodal_dofs, nodal = random_map(rng, math.comb(n, max(k - 1, 0)) * (r + 1) ** n)
-    kernels = CellKernels(n, k, r, rule, BATCHES, dofs, nodal_dofs, is_pressure)
+    kernels = CellKernels(
+        n, k, r, rule, batches=BATCHES, dofs=dofs, nodal_dofs=nodal_dofs, is_pressure=is_pressure
+    )
     u, sigma = rng.standard_normal(gather.shape[1]), rng.standard_normal(nodal.shape[1])
     (reaction, operator), terms, extra = random_mass(k), {}, 0
     if k < n:
@@ -80,7 +82,14 @@ def test_cell_loops(n, k, r, kind):
         np.testing.assert_allclose(found, D.T @ (W @ (gather @ u)), atol=1e-10)
         found, apart = np.zeros(D.shape[0]), SignedIndices.of(np.arange(D.shape[0]))
         CellKernels(
-            n, k, r, rule, BATCHES, apart.reshape(*dofs.shape), nodal_dofs, is_pressure
+            n,
+            k,
+            r,
+            rule,
+            batches=BATCHES,
+            dofs=apart.reshape(*dofs.shape),
+            nodal_dofs=nodal_dofs,
+            is_pressure=is_pressure,
         ).derivative(sigma, found)
         np.testing.assert_allclose(found, D @ sigma, atol=1e-12)
     y = np.zeros_like(u)
@@ -226,7 +235,7 @@ def test_a_drift_is_a_derivative_and_then_an_adjoint(n, r):
     nodal_dofs, nodal = random_map(rng, n * (r + 1) ** n)
     metric = Metric(BATCHES, 1, m)
     metric[np.arange(CELLS)] = definite(rng, CELLS, 1, m)
-    kernels = WaveKernels(n, r, line.gauss(r + 1), dofs, nodal_dofs, metric)
+    kernels = WaveKernels(n, r, line.gauss(r + 1), dofs=dofs, nodal_dofs=nodal_dofs, metric=metric)
     e, b = rng.standard_normal(nodal.shape[1]), rng.standard_normal(CELLS * size)
     kernels.drift(copies := kernels.split(b), e, 0.3, load := np.zeros_like(e))
     kernels.derivative(e, curl := np.zeros_like(b))

@@ -27,15 +27,19 @@ def write(
     """Write functions for ParaView, at their full degree and with their jumps. Collective.
 
     Args:
-        path: A `.vtu` file holds everything, gathered on rank 0. A `.pvd` file lists the pieces
-            that each rank writes into a folder beside it. With neither suffix, `.pvd` is added.
-        functions: Functions on one mesh, each stored under its `name`. None is skipped.
-        time: Add a step to the series in a `.pvd` file. The steps that it already has at this
+        path: A ``.vtu`` file holds everything, gathered on rank 0. A ``.pvd`` file lists the pieces
+            that each rank writes into a folder beside it. With neither suffix, ``.pvd`` is added.
+        functions: Functions on one mesh, each stored under its ``name``. None is skipped.
+        time: Add a step to the series in a ``.pvd`` file. The steps that it already has at this
             time or later are dropped, so running a program again replaces its series.
         compact: Write only the mesh's vertices, and each function's mean over each cell.
 
     Returns:
         The file to open in ParaView.
+
+    Raises:
+        ValueError: The suffix is another, or a function is in a mixed space or on another mesh.
+        OSError: The file cannot be written.
     """
     path = Path(path)
     if path.suffix.lower() in (".bp", ".h5", ".pvtu", ".vtk", ".vtkhdf", ".xdmf", ".xmf"):

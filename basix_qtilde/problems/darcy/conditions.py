@@ -136,7 +136,7 @@ class DarcyBoundary:
 
         def weighted(facets: Facets, sample: Sampler) -> Weighted:
             for number, side, cells in each_side(domain, facets, space.points):
-                nodes = reference.trace_dofs(domain.n, 0, space.r, True, *side)
+                nodes = reference.trace_dofs(domain.n, 0, space.r, side, nodal=True)
                 first, second = (
                     each(cells)[:, nodes][..., tangential(space, side)] for each in pair
                 )

@@ -51,12 +51,14 @@ class _State(NamedTuple):
 
 
 class DarcyProblem:
-    """Find the flux u in Q̃_r Λ^(n-1) and the pressure p in discontinuous Q_(r-1), with
+    """Darcy flow by the multipoint flux mixed method, at any order.
+
+    The flux u is in Q̃_r Λ^(n-1), the pressure p is in discontinuous Q_(r-1), and::
 
         u = -K (grad p - gravity),    storage (p - previous) + div u = source + wells.
 
-    A boundary with no condition is closed. In a closed piece with no storage the sources must
-    balance, and the pressure has zero mean.
+    A boundary with no condition is closed. In a closed part of the mesh with no storage the
+    sources must balance, and the pressure has zero mean.
 
     Args:
         mesh: Quadrilaterals or hexahedra.
@@ -64,8 +66,8 @@ class DarcyProblem:
         permeability: K, over the viscosity: a scalar, a diagonal or a full tensor.
         source: The volume injected per unit volume and time.
         pressure: ``{tag: value}``, or one value for the whole boundary.
-        flux: The same for the outward normal flux. Of a vector, the normal part is taken.
-        robin: The same with pairs (α, g), for u · n = α (p - g) with α > 0.
+        flux: The outward normal flux, given like the pressure. Of a vector, its normal part counts.
+        robin: Pairs (α, g), given like the pressure, for u · n = α (p - g) with α > 0.
         wells: A list of (point, rate), the same on all ranks. A positive rate injects.
         gravity: A vector: the density times the acceleration.
         storage: A scalar that is not negative: porosity times compressibility over the time step.
@@ -79,7 +81,11 @@ class DarcyProblem:
     current values of the source, the boundary data and gravity.
 
     Attributes:
-        iterations: The Krylov iterations of the last `solve`, over all its passes.
+        iterations: The Krylov iterations of the last `solve`.
+
+    Raises:
+        ValueError: The mesh has other cells, a tag is unknown, a facet has two conditions, or a
+            coefficient has the wrong shape or is not positive definite.
     """
 
     def __init__(
@@ -144,15 +150,20 @@ class DarcyProblem:
         wells: Wells | None = None,
         previous: Value | None = None,
     ) -> tuple[fem.Function, fem.Function]:
-        """New Functions for the flux and the pressure. Each call reuses the set-up.
+        """Solve for the flux and the pressure. Each call reuses the set-up.
 
         Args:
             source: A source that replaces the last one.
             wells: Wells that replace the last ones.
             previous: The pressure before this time step; zero by default.
 
+        Returns:
+            New Functions for the flux and the pressure.
+
         Raises:
-            ConvergenceError: If the linear solver does not reach its tolerance.
+            ConvergenceError: The solver did not reach its tolerance.
+            ValueError: The sources of a closed domain do not balance, or a well is off the mesh.
+            RuntimeError: The mesh has moved, and `update` was not called.
         """
         model, solver, before = self._model, self._solver, self._linear.iterations
         operator, boundary = model.operator, model.boundary
@@ -169,7 +180,9 @@ class DarcyProblem:
                 level = 0.0 if previous is None else _mean(old)
             load = model.source_load.vector(field)
             if solver.pieces.shape[1]:
-                check_balance(operator, solver.pieces, boundary, field, load, rates)
+                check_balance(
+                    operator, solver.pieces, boundary, source=field, supply=load, wells=rates
+                )
             load += rates
             if model.storage_load:
                 load += model.storage_load.vector(old.minus(level))
@@ -213,6 +226,10 @@ class DarcyProblem:
         Args:
             coefficients: Any of the constructor's permeability, storage, robin, source, pressure,
                 flux, wells and gravity.
+
+        Raises:
+            TypeError: A keyword is not one of those.
+            ValueError: The constructor would refuse a value.
         """
         old = self._model
         require_names(coefficients, DarcyInput._fields[DarcyInput._fields.index("permeability") :])
@@ -231,10 +248,15 @@ class DarcyProblem:
         """The derivative of an integral of the last solve's Functions, by one adjoint solve.
 
         Args:
+            functional: A UFL form with no arguments, in the Functions that `solve` returned.
             control: A Function or Constant in the UFL expression of any coefficient or datum.
 
         Returns:
             The derivative in each of its DOFs: a Function in its space, or an array of its shape.
+
+        Raises:
+            RuntimeError: There is no solution for the current coefficients and data.
+            ValueError: Nothing depends on the control, or it enters through a callable.
         """
         model, state = self._model, self._last()
         model.domain.resume()
@@ -246,7 +268,9 @@ class DarcyProblem:
             solver = HarmonicSolver(transposed_operator(model), Krylov(self._new_options()))
             solver.linear.ksp.setTolerances(*self.solver.getTolerances())
         solution = MixedVectors(state.solution.flux, state.solution.pressure - state.level)
-        differentiate_darcy(sensitivity, model, solver, solution, state.previous, loads)
+        differentiate_darcy(
+            sensitivity, model, solver, state=solution, previous=state.previous, loads=loads
+        )
         sensitivity.add_functional(functional)
         return sensitivity.result()
 
@@ -263,18 +287,37 @@ class DarcyProblem:
         """The flow through each local facet, ghosts included, in the last solution.
 
         It counts outwards on the boundary. `facet_signs` gives its direction elsewhere.
+
+        Returns:
+            The flows by the mesh's facet index; shape (local facets,).
+
+        Raises:
+            RuntimeError: There is no solution: call `solve` first.
         """
         return self._model.facets.values(self._last().solution.flux)
 
     def facet_signs(self) -> np.ndarray:
-        """+1 where a facet's flux counts out of the cell, else -1; shape (owned cells, 2n).
+        """The direction in which `facet_fluxes` counts, seen from each cell.
 
-        The columns follow the mesh's connectivity from cells to facets.
+        Returns:
+            +1 where the flow counts out of the cell, else -1; shape (owned cells, 2n). The
+            columns follow the mesh's connectivity from cells to facets.
         """
         return self._model.facets.signs.copy()
 
     def flow_rate(self, tag: Tag) -> float:
-        """The flow out through the boundary facets with this tag, or through "all"."""
+        """The flow out through a part of the boundary, in the last solution.
+
+        Args:
+            tag: A facet tag, or "all" for the whole boundary.
+
+        Returns:
+            The volume in unit time, the same on all ranks.
+
+        Raises:
+            RuntimeError: There is no solution: call `solve` first.
+            ValueError: No boundary facet has this tag.
+        """
         facets = self._model.domain.numbering.entities(self._model.domain.n - 1)[
             self._model.tags.find(tag)
         ]
@@ -285,6 +328,9 @@ class DarcyProblem:
 
         p holds the DOFs of a pressure Function, and t is due to the current boundary data and
         gravity.
+
+        Returns:
+            T, of shape (facets, pressure DOFs), and t, of shape (facets,).
         """
         self._model.domain.resume()
         offset = self._model.boundary.drive(self._model.operator, 0.0, self._model.gravity).flux(
@@ -293,7 +339,14 @@ class DarcyProblem:
         return self._model.facets.matrix(self._public), self._model.facets.vector(offset)
 
     def postprocessed_pressure(self) -> fem.Function:
-        """A pressure of order r + 1 in discontinuous Q_r, from the last solution, cell by cell."""
+        """A pressure of order r + 1 in discontinuous Q_r, from the last solution, cell by cell.
+
+        Returns:
+            A new scalar Function.
+
+        Raises:
+            RuntimeError: There is no solution: call `solve` first.
+        """
         self._model.domain.resume()
         return self._derived(
             postprocess_pressure(
@@ -305,6 +358,12 @@ class DarcyProblem:
         """The last flux in discontinuous vector Q_r, from its values at the nodes.
 
         It has no error floor on warped hexahedra. Only the flux itself conserves mass.
+
+        Returns:
+            A new Function with n components.
+
+        Raises:
+            RuntimeError: There is no solution: call `solve` first.
         """
         self._model.domain.resume()
         return self._derived(postprocess_flux(self._model.operator, self._last().solution.flux))

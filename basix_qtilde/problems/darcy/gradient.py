@@ -25,6 +25,7 @@ def differentiate_darcy(
     sensitivity: Sensitivity,
     model: DarcyModel,
     solver: HarmonicSolver,
+    *,
     state: MixedVectors,
     previous: Field,
     loads: tuple[np.ndarray, np.ndarray],

@@ -65,7 +65,7 @@ class DarcyModel:
             given.permeability,
             "permeability",
             coefficient_shapes(n),
-            given.cell_tags,
+            cell_tags=given.cell_tags,
             advice=_INACTIVE,
         ).snapshot()
         self.nodes = Grid.tensor(domain, line.lobatto(r)[0])
@@ -73,7 +73,9 @@ class DarcyModel:
         self.source = self.scalar(given.source, "source")
         self.gravity = capacity = reaction = None
         if given.gravity is not None:
-            self.gravity = Field(domain, given.gravity, "gravity", [(n,)], given.cell_tags)
+            self.gravity = Field(
+                domain, given.gravity, "gravity", [(n,)], cell_tags=given.cell_tags
+            )
 
         centred = given.rule != "symmetric"
         self.drag = InnerProduct("hdiv", self.permeability, inverted=True, centred=centred)
@@ -101,7 +103,7 @@ class DarcyModel:
     def scalar(self, value: Value | None, name: str) -> Field:
         """A scalar datum as a field. None stands for zero."""
         value = 0.0 if value is None else value
-        return Field(self.domain, value, name, [()], self.given.cell_tags, default=0.0)
+        return Field(self.domain, value, name, [()], cell_tags=self.given.cell_tags, default=0.0)
 
     def well_load(self, wells: Wells | None) -> np.ndarray:
         space, comm = self.operator.space, self.domain.comm

@@ -37,6 +37,7 @@ def check_balance(
     operator: Condensed,
     pieces: sp.csc_array,
     boundary: DarcyBoundary,
+    *,
     source: Field,
     supply: np.ndarray,
     wells: np.ndarray,

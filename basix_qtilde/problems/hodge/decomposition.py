@@ -30,9 +30,35 @@ def harmonic_forms(
 ) -> list[fem.Function]:
     """A basis of the discrete harmonic k-forms, orthonormal in L2 with the coefficient b.
 
-    The arguments are those of `HodgeLaplaceProblem`.
+    Args:
+        mesh: Quadrilaterals or hexahedra.
+        k: The form degree, from 0 to n.
+        r: The polynomial degree, from 1.
+        essential: Where the trace is zero: "all", or a list of facet tags. The rest is natural.
+        facet_tags: The tags that ``essential`` names.
+        coefficients: (a, b, c), the weights in the inner products of σ, u and du. None is one.
+        cell_tags: For values given as a dict by cell tag.
+        proxy: "hcurl" or "hdiv", for the 1-forms of a 2D problem.
+        petsc_options: Options for the KSP.
+        petsc_options_prefix: Their prefix in PETSc's database.
+
+    Returns:
+        As many Functions in Q_r^- Λ^k as the relative Betti number, which may be zero.
+
+    Raises:
+        ValueError: `HodgeLaplaceProblem` would refuse an argument.
+        ConvergenceError: The solver did not reach its tolerance.
     """
-    discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
+    discrete = discretise(
+        mesh,
+        k,
+        r,
+        essential=essential,
+        facet_tags=facet_tags,
+        coefficients=coefficients,
+        cell_tags=cell_tags,
+        proxy=proxy,
+    )
     options = Options(discrete.domain.comm, petsc_options, petsc_options_prefix)
     solver = HarmonicSolver(discrete.operator, Krylov(options))
     options.report_unused()
@@ -42,7 +68,13 @@ def harmonic_forms(
 
 
 class HodgeParts(NamedTuple):
-    """The three orthogonal parts of a k-form."""
+    """The three orthogonal parts of a k-form.
+
+    Attributes:
+        exact: The part that is d of a (k - 1)-form, such as a gradient.
+        coexact: The part that is the coderivative of a (k + 1)-form.
+        harmonic: The part whose derivative and coderivative are both zero.
+    """
 
     exact: fem.Function
     coexact: fem.Function
@@ -68,8 +100,37 @@ def hodge_decomposition(
 
     The exact part is dσ and the harmonic part is p, in the `HodgeLaplaceProblem` with the same
     arguments. On the essential boundary all three parts have zero trace.
+
+    Args:
+        mesh: Quadrilaterals or hexahedra.
+        k: The form degree, from 0 to n.
+        r: The polynomial degree, from 1.
+        f: The k-form to split.
+        essential: Where the trace is zero: "all", or a list of facet tags. The rest is natural.
+        facet_tags: The tags that ``essential`` names.
+        coefficients: (a, b, c), the weights in the inner products of σ, u and du. None is one.
+        cell_tags: For values given as a dict by cell tag.
+        proxy: "hcurl" or "hdiv", for the 1-forms of a 2D problem.
+        petsc_options: Options for the KSP.
+        petsc_options_prefix: Their prefix in PETSc's database.
+
+    Returns:
+        The three parts, which are orthogonal in L2 with the coefficient b.
+
+    Raises:
+        ValueError: `HodgeLaplaceProblem` would refuse an argument.
+        ConvergenceError: The solver did not reach its tolerance.
     """
-    discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
+    discrete = discretise(
+        mesh,
+        k,
+        r,
+        essential=essential,
+        facet_tags=facet_tags,
+        coefficients=coefficients,
+        cell_tags=cell_tags,
+        proxy=proxy,
+    )
     operator, load = discrete.operator, discrete.load(discrete.field(f, "f", k))
     options = Options(operator.comm, petsc_options, petsc_options_prefix)
     solver = HarmonicSolver(operator, Krylov(options))

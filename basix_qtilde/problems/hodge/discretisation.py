@@ -45,12 +45,13 @@ class Discretisation:
         domain: Domain,
         k: int,
         r: int,
+        *,
         essential: Facets,
         coefficients: Coefficients = None,
         reaction: Value | None = None,
         cell_tags: MeshTags | None = None,
         proxy: str | None = None,
-        like: Condensed | None = None,
+        like: "Discretisation | None" = None,
     ) -> None:
         n = domain.n
         check_degree(n, k, r)
@@ -65,11 +66,19 @@ class Discretisation:
         self.b = None if coefficients[1] is None else b.coefficient
         reaction_term = None
         if reaction is not None:
-            factor = Field(domain, reaction, "reaction", [()], cell_tags, default=0.0).snapshot()
+            factor = Field(
+                domain, reaction, "reaction", [()], cell_tags=cell_tags, default=0.0
+            ).snapshot()
             reaction_term = InnerProduct(b.proxy, b.coefficient, b.inverted, factor=factor)
         if self.b:  # its mass and its loads are computed when first needed
             self.b.record([Grid.tensor(domain, line.gauss(r + 2)[0])])
-        self.operator = condense(Laplacian(domain, k, a, b, c, essential, reaction_term), r, like)
+        self.operator: Condensed = condense(
+            Laplacian(domain, k, a, b, c, essential, reaction_term),
+            r,
+            like.operator if like else None,
+        )
+        # Results keep their space through an update.
+        self._V: fem.FunctionSpace | None = like.public.V if like else None
         self.c = c and c.coefficient
         products = (each for each in (a, b, c, reaction_term) if each)
         self.fields = [field for each in products for field in (each.coefficient, each.factor)]
@@ -87,7 +96,9 @@ class Discretisation:
             return None
         shapes = coefficient_shapes(math.comb(self.domain.n, degree))
         value, proxy = 1.0 if value is None else value, self.proxy(degree)
-        field = Field(self.domain, value, f"The coefficient {letter}", shapes, self._cell_tags)
+        field = Field(
+            self.domain, value, f"The coefficient {letter}", shapes, cell_tags=self._cell_tags
+        )
         return InnerProduct(proxy, field.snapshot(), inverted=proxy == "pressure")
 
     def field(self, value: Value, name: str, degree: int) -> Field:
@@ -95,7 +106,7 @@ class Discretisation:
         if not 0 <= degree <= self.domain.n:
             raise ValueError(f"{name} cannot be given for k = {self.k}, where it does not exist.")
         shapes = field_shapes(math.comb(self.domain.n, degree))
-        return Field(self.domain, value, name, shapes, self._cell_tags, default=0.0)
+        return Field(self.domain, value, name, shapes, cell_tags=self._cell_tags, default=0.0)
 
     def load(self, f: Field) -> np.ndarray:
         """The owned, free entries of ⟨b f, v⟩."""
@@ -104,7 +115,7 @@ class Discretisation:
 
     @functools.cached_property
     def public(self) -> PublicSpace:
-        return PublicSpace(self.operator.space)
+        return PublicSpace(self.operator.space, self._V)
 
     def function(self, owned: np.ndarray, name: str) -> fem.Function:
         """The Function u of a vector of unknowns."""
@@ -139,6 +150,7 @@ def discretise(
     mesh: Mesh,
     k: int,
     r: int,
+    *,
     essential: Essential,
     facet_tags: MeshTags | None,
     coefficients: Coefficients,
@@ -147,4 +159,13 @@ def discretise(
 ) -> Discretisation:
     domain = Domain(mesh)
     fixed = Boundary(domain, facet_tags).claim_all(essential, "essential")
-    return Discretisation(domain, k, r, fixed, coefficients, None, cell_tags, proxy)
+    return Discretisation(
+        domain,
+        k,
+        r,
+        essential=fixed,
+        coefficients=coefficients,
+        reaction=None,
+        cell_tags=cell_tags,
+        proxy=proxy,
+    )

@@ -42,6 +42,7 @@ def _differentiate_harmonic(
     sensitivity: Sensitivity,
     model: HodgeModel,
     solver: HarmonicSolver,
+    *,
     state: MixedVectors,
     adjoint: MixedVectors,
     on_p: np.ndarray,
@@ -81,7 +82,7 @@ def differentiate_hodge(
         on_u, on_p = operator.mass(on_u), operator.mass(on_p)
     adjoint = _solve_adjoint(solver, on_sigma, on_u, on_p)
     differentiate_operator(sensitivity, operator, state, adjoint)
-    _differentiate_harmonic(sensitivity, model, solver, state, adjoint, on_p)
+    _differentiate_harmonic(sensitivity, model, solver, state=state, adjoint=adjoint, on_p=on_p)
     gather = functools.partial(operator.space.layout.gather, adjoint.u)
     discrete.volume_load.differentiate(sensitivity, gather, model.f)
     if model.du_load:

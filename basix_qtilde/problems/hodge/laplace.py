@@ -23,11 +23,12 @@ from basix_qtilde.solvers.flux_balance import solve_balanced
 from basix_qtilde.solvers.harmonic import HarmonicSolver
 from basix_qtilde.solvers.krylov import Krylov
 from basix_qtilde.solvers.options import Options, PetscOptions
-from basix_qtilde.spaces.public import PublicSpace
 
 
 class HodgeLaplaceProblem:
-    """Find σ in Q̃_r Λ^(k-1), u in Q_r^- Λ^k and a harmonic p such that, for all τ and v,
+    """The Hodge Laplace problem for k-forms, in mixed form with a lumped mass for σ.
+
+    Find σ in Q̃_r Λ^(k-1), u in Q_r^- Λ^k and a harmonic p such that, for all τ and v::
 
         ⟨a σ, τ⟩_h - ⟨b u, dτ⟩ = -∫ ⟨b u, n ∧ Πτ⟩ ds,
         ⟨b (dσ + reaction u + p), v⟩ + ⟨c du, dv⟩ = ⟨b f, v⟩ + ∫ ⟨c du, n ∧ v⟩ ds,
@@ -56,6 +57,10 @@ class HodgeLaplaceProblem:
 
     Attributes:
         iterations: The Krylov iterations of the last `solve`.
+
+    Raises:
+        ValueError: The mesh has other cells, a degree is out of range, a tag is unknown, a facet
+            has two conditions, or a coefficient has the wrong shape or is not positive definite.
     """
 
     def __init__(
@@ -96,15 +101,19 @@ class HodgeLaplaceProblem:
     def solve(
         self, f: Value | None = None
     ) -> tuple[fem.Function | None, fem.Function, fem.Function]:
-        """New Functions σ, u and p; σ is None for k = 0.
+        """Solve for σ, u and the harmonic part p.
 
         Each call reads the current values of f and the boundary data, and reuses the set-up.
 
         Args:
             f: A right-hand side that replaces the last one.
 
+        Returns:
+            New Functions for σ, u and p. For k = 0, σ is None.
+
         Raises:
-            ConvergenceError: If the linear solver does not reach its tolerance.
+            ConvergenceError: The solver did not reach its tolerance.
+            RuntimeError: The mesh has moved, and `update` was not called.
         """
         model, discrete, operator = self._model, self._model.discrete, self._solver.operator
         operator.domain.resume()
@@ -140,13 +149,16 @@ class HodgeLaplaceProblem:
 
         Args:
             coefficients: Any of the constructor's f, coefficients, reaction, essential and natural.
+
+        Raises:
+            TypeError: A keyword is not one of those.
+            ValueError: The constructor would refuse a value.
         """
         old = self._model
         require_names(coefficients, HodgeInput._fields[HodgeInput._fields.index("f") :])
         model = HodgeModel(old.domain.current(), old.given._replace(**coefficients), old)
         if model.domain is not old.domain:
             model.warn_if_rough()
-        model.discrete.public = PublicSpace(model.discrete.operator.space, old.discrete.public.V)
         self._solver = self._solver.renewed(model.discrete.operator)
         if self._state and not self._solver.pieces.shape[1]:
             operator = self._solver.operator
@@ -158,10 +170,15 @@ class HodgeLaplaceProblem:
         """The derivative of an integral of the last solve's Functions, by one adjoint solve.
 
         Args:
+            functional: A UFL form with no arguments, in the Functions that `solve` returned.
             control: A Function or Constant in the UFL expression of any coefficient or datum.
 
         Returns:
             The derivative in each of its DOFs: a Function in its space, or an array of its shape.
+
+        Raises:
+            RuntimeError: There is no solution for the current coefficients and data.
+            ValueError: Nothing depends on the control, or it enters through a callable.
         """
         if self._state is None:
             raise RuntimeError("Call solve() first.")

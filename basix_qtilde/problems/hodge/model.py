@@ -71,12 +71,12 @@ class HodgeModel:
             domain,
             k,
             r,
-            fixed,
-            given.coefficients,
-            given.reaction,
-            given.cell_tags,
-            given.proxy,
-            like.discrete.operator if like else None,
+            essential=fixed,
+            coefficients=given.coefficients,
+            reaction=given.reaction,
+            cell_tags=given.cell_tags,
+            proxy=given.proxy,
+            like=like.discrete if like else None,
         )
         self.data: dict[tuple[str, str], list[tuple[Facets, Field]]] = {}
         for kind, name, tag, facets, value in listed:

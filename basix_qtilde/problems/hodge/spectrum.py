@@ -29,10 +29,37 @@ def hodge_eigenpairs(
 ) -> tuple[np.ndarray, list[fem.Function]]:
     """The lowest eigenvalues of the Hodge Laplacian, ascending, and their orthonormal modes u.
 
-    Each harmonic form gives one zero. ``petsc_options`` reach both SLEPc's EPS and the KSP of
-    the inner solves. The other arguments are those of `HodgeLaplaceProblem`.
+    Args:
+        mesh: Quadrilaterals or hexahedra.
+        k: The form degree, from 0 to n.
+        r: The polynomial degree, from 1.
+        count: The number of eigenpairs.
+        essential: Where the trace is zero: "all", or a list of facet tags. The rest is natural.
+        facet_tags: The tags that ``essential`` names.
+        coefficients: (a, b, c), the weights in the inner products of σ, u and du. None is one.
+        cell_tags: For values given as a dict by cell tag.
+        proxy: "hcurl" or "hdiv", for the 1-forms of a 2D problem.
+        petsc_options: Options for both SLEPc's EPS and the KSP of the inner solves.
+        petsc_options_prefix: Their prefix in PETSc's database.
+
+    Returns:
+        The eigenvalues, of shape (count,), with one zero for each harmonic form, and as many
+        Functions in Q_r^- Λ^k.
+
+    Raises:
+        ValueError: `HodgeLaplaceProblem` would refuse an argument, or the count is out of range.
+        ConvergenceError: The solver did not reach its tolerance.
     """
-    discrete = discretise(mesh, k, r, essential, facet_tags, coefficients, cell_tags, proxy)
+    discrete = discretise(
+        mesh,
+        k,
+        r,
+        essential=essential,
+        facet_tags=facet_tags,
+        coefficients=coefficients,
+        cell_tags=cell_tags,
+        proxy=proxy,
+    )
     operator = discrete.operator
     size = operator.comm.allreduce(operator.halo.owned - len(operator.fixed))
     eigen.check_count(count, size)

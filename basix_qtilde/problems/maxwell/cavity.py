@@ -61,10 +61,36 @@ def maxwell_eigenmodes(
 ) -> tuple[np.ndarray, list[fem.Function]]:
     """The lowest non-zero ω² of curl(μ⁻¹ curl E) = ω² ε E, ascending, and the modes E.
 
-    The modes are in Q̃_r Λ¹, orthonormal under the lumped mass with ε. ``petsc_options`` reach
-    both SLEPc's EPS and the KSP of the inner solves. The rest is as in `MaxwellSolver`.
+    Args:
+        mesh: Quadrilaterals or hexahedra.
+        r: The polynomial degree, from 1.
+        count: The number of modes.
+        permittivity: ε: a scalar, a diagonal or a full tensor.
+        permeability: μ, likewise.
+        magnetic: Facet tags, or "all", for walls with H × n = 0. The others are conducting.
+        facet_tags: The tags that ``magnetic`` names.
+        cell_tags: For values given as a dict by cell tag.
+        petsc_options: Options for both SLEPc's EPS and the KSP of the inner solves.
+        petsc_options_prefix: Their prefix in PETSc's database.
+
+    Returns:
+        ω², of shape (count,), and as many Functions in Q̃_r Λ¹. They are orthonormal under the
+        lumped mass with ε.
+
+    Raises:
+        ValueError: `MaxwellSolver` would refuse an argument, or the count is out of range.
+        ConvergenceError: The solver did not reach its tolerance.
     """
-    medium = Medium(mesh, r, permittivity, permeability, magnetic, None, facet_tags, cell_tags)
+    medium = Medium(
+        mesh,
+        r,
+        permittivity=permittivity,
+        permeability=permeability,
+        magnetic=magnetic,
+        absorbing=None,
+        facet_tags=facet_tags,
+        cell_tags=cell_tags,
+    )
     domain, operator = medium.domain, Condensed(_laplacian(medium), r)
     operator.inverse.warn_if_rough("E")
     options = Options(operator.comm, petsc_options, petsc_options_prefix)

@@ -39,6 +39,7 @@ class Medium:
         self,
         mesh: Mesh,
         r: int,
+        *,
         permittivity: Value,
         permeability: Value,
         magnetic: Walls,
@@ -49,8 +50,10 @@ class Medium:
         self.domain = domain = Domain(mesh)
         check_degree(domain.n, 1, r)
         shapes = [coefficient_shapes(math.comb(domain.n, k)) for k in (1, 2)]
-        self.epsilon = Field(domain, permittivity, "permittivity", shapes[0], cell_tags)
-        self.mu = Field(domain, permeability, "permeability", shapes[1], cell_tags).snapshot()
+        self.epsilon = Field(domain, permittivity, "permittivity", shapes[0], cell_tags=cell_tags)
+        self.mu = Field(
+            domain, permeability, "permeability", shapes[1], cell_tags=cell_tags
+        ).snapshot()
         self.electric = InnerProduct("hcurl", self.epsilon)
         self.magnetic = InnerProduct(proxy_of(domain.n, 2), self.mu, inverted=True)
         self.boundary = boundary = Boundary(domain, facet_tags)

@@ -107,11 +107,13 @@ def layer_of(
     domain.comm.Allreduce(MPI.IN_PLACE, by_side, MPI.MAX)
     if adiabatic is None:
         is_lossy = np.zeros(len(cells), bool) if losses is None else losses.any(axis=(1, 2, 3))
-        absorbers = _ends_of_loaded_guides(domain, lining, cells, speeds, on_side, is_lossy)
+        absorbers = _ends_of_loaded_guides(
+            domain, lining, cells, speeds=speeds, on_side=on_side, is_lossy=is_lossy
+        )
 
     materials = Materials(epsilon, losses if losses is not None and losses.any() else None, mu)
     sides = Sides(fastest, absorbers, fastest * slowness)
-    layer = Layer(domain, r, rule, lining, cells, materials, sides)
+    layer = Layer(domain, r, rule, lining=lining, cells=cells, materials=materials, sides=sides)
     if layer.nodes_across < FEWEST_NODES:
         warn(
             f"The pml is only {layer.nodes_across / r:.2g} cells thick, or less, so it will"
@@ -166,6 +168,7 @@ def _ends_of_loaded_guides(
     domain: Domain,
     lining: Lining,
     cells: np.ndarray,
+    *,
     speeds: np.ndarray,
     on_side: np.ndarray,
     is_lossy: np.ndarray,

@@ -154,11 +154,7 @@ def _on_its_columns(
 
 
 class FluxProbe(_Record):
-    """The integral of (E × H) · n over some facets after each step, the same on all ranks.
-
-    Args:
-        shares: With what weight the flow out of each cell through each of its sides counts.
-    """
+    """The integral of (E × H) · n over some facets after each step, the same on all ranks."""
 
     def __init__(self, wave: WaveOperator, medium: Medium, shares: np.ndarray) -> None:
         domain, n, m = medium.domain, medium.domain.n, wave.space.m

@@ -41,7 +41,11 @@ _SMALL_IN_LAYER = 1e-4  # of the given fields' amplitude: no more than the layer
 
 
 class MaxwellSolver:
-    """ε E' + conductivity E = curl(μ⁻¹ B) - J and B' = -curl E, with E in Q̃_r Λ¹, B in Q_r^- Λ².
+    """Explicit time steps for Maxwell's equations, with E in Q̃_r Λ¹ and B in Q_r^- Λ².
+
+    The equations are::
+
+        ε E' + conductivity E = curl(μ⁻¹ B) - J,    B' = -curl E.
 
     In 2D, E lies in the plane and B is a scalar. Walls are conducting unless they are named.
 
@@ -59,7 +63,7 @@ class MaxwellSolver:
         E: The initial electric field; zero by default.
         B: The initial magnetic field; zero by default.
         magnetic: Facet tags, or "all", for walls with H × n = 0.
-        absorbing: The same for the first-order absorbing condition.
+        absorbing: Facet tags, or "all", for the first-order absorbing condition.
         pml: The thickness of a perfectly matched layer inside the mesh's bounding box, or a dict
             of thicknesses by side: "x-", "x+", "x" for both, and so on.
         facet_tags: The tags that the walls and the probes name.
@@ -73,6 +77,10 @@ class MaxwellSolver:
         E: The electric field at time t. Changes to it take effect at the next step.
         B: The magnetic field at the same time, likewise.
         t: The time.
+
+    Raises:
+        ValueError: The mesh has other cells, a tag is unknown, a material is not positive definite,
+            a dipole is off the mesh, or the layer does not fit or would be unstable.
     """
 
     def __init__(
@@ -104,7 +112,14 @@ class MaxwellSolver:
         if pml is None and adiabatic not in (None, False):
             raise ValueError("adiabatic needs a pml, whose sides it names.")
         medium = Medium(
-            mesh, r, permittivity, permeability, magnetic, absorbing, facet_tags, cell_tags
+            mesh,
+            r,
+            permittivity=permittivity,
+            permeability=permeability,
+            magnetic=magnetic,
+            absorbing=absorbing,
+            facet_tags=facet_tags,
+            cell_tags=cell_tags,
         )
         domain, n = medium.domain, medium.domain.n
         lining, field = None if pml is None else lining_of(domain, pml), None
@@ -115,12 +130,22 @@ class MaxwellSolver:
             )
             if conductivity is not None:
                 field = Field(
-                    domain, conductivity, "conductivity", coefficient_shapes(n), cell_tags, 0.0
+                    domain,
+                    conductivity,
+                    "conductivity",
+                    coefficient_shapes(n),
+                    cell_tags=cell_tags,
+                    default=0.0,
                 )
                 losses.append(volume_term(nodal, InnerProduct("hcurl", field, semidefinite=True)))
             layer = lining and layer_of(medium, r, lining, field, adiabatic)
             self._wave = wave = WaveOperator(
-                nodal, medium.electric, medium.magnetic, medium.conducting, losses, layer
+                nodal,
+                medium.electric,
+                medium.magnetic,
+                conducting=medium.conducting,
+                losses=losses,
+                layer=layer,
             )
         self._scheme = splitting.LEAPFROG if order == 2 else splitting.FOURTH_ORDER
         self._runge_kutta = order == 4 and bool(losses or layer)
@@ -134,7 +159,9 @@ class MaxwellSolver:
         def vector_field(value: Value | TimeFunction, name: str, k: int) -> tuple[Field, bool]:
             with together(domain.comm):
                 bound, varies = self._clock.bind(value, name)
-            return Field(domain, bound, name, field_shapes(math.comb(n, k)), cell_tags, 0.0), varies
+            return Field(
+                domain, bound, name, field_shapes(math.comb(n, k)), cell_tags=cell_tags, default=0.0
+            ), varies
 
         self._watch = watch = GrowthWatch(wave, layer) if layer else None
         self._order, self._has_warned = order, False
@@ -215,19 +242,36 @@ class MaxwellSolver:
             self._watch.supplied += self._watch.amplitude(e - old[0], b - old[1])
 
     def probe(self, points: ArrayLike) -> Probe:
-        """Record E and B after each step from now on, at points that are the same on all ranks."""
+        """Record E and B at some points, after each step from now on.
+
+        Args:
+            points: The same on all ranks; shape (points, n).
+
+        Returns:
+            The record, which grows with each step.
+
+        Raises:
+            ValueError: A point is outside the mesh.
+        """
         self._domain.resume()
         probe = Probe(self._wave, checked_vectors(self._domain, points, "The probe's points", True))
         self._probes.append(probe)
         return probe
 
     def flux_probe(self, tag: Tag, *, direction: ArrayLike | None = None) -> FluxProbe:
-        """Record the energy that flows through the facets with this tag in unit time, likewise.
+        """Record the power that flows through some facets, after each step from now on.
 
         Args:
+            tag: Their tag in ``facet_tags``. They may be inside the mesh.
             direction: A vector that points to the side where the flow counts as positive. By
                 default it counts out of the mesh, out of what the facets enclose, or else along
                 the axis that they cross.
+
+        Returns:
+            The record, which grows with each step.
+
+        Raises:
+            ValueError: No facet has the tag, or the facets have no default direction.
         """
         domain, medium = self._domain, self._medium
         domain.resume()
@@ -246,9 +290,14 @@ class MaxwellSolver:
 
     @interrupts.deferring
     def step(self, dt: float, steps: int = 1) -> None:
-        """Advance E, B and t. Several ``steps`` in one call save updating the Functions.
+        """Advance E, B and t.
+
+        Args:
+            dt: The size of a step, up to `stable_dt`.
+            steps: Their number. Several in one call save updating the Functions between them.
 
         Raises:
+            ValueError: dt is not positive, or is above the limit of stability.
             RuntimeError: The pml is unstable: the energy has grown, and no source accounts for it.
         """
         if not isinstance(dt, Real | fem.Constant) or not float(dt) > 0:
@@ -290,6 +339,13 @@ class MaxwellSolver:
         """Write all that `load` needs to go on exactly, as one VTKHDF file. It needs h5py.
 
         An earlier file of that name is replaced only once the new one is whole.
+
+        Args:
+            path: The checkpoint's file, by custom with the suffix ``.vtkhdf``.
+
+        Raises:
+            OSError: The file cannot be written.
+            ImportError: h5py is missing.
         """
         self._adopt_changes()
         watched = (self._watch.supplied, self._watch.age) if self._watch else (0.0, 0.0)
@@ -303,7 +359,11 @@ class MaxwellSolver:
 
         The file holds no materials, walls or sources, so make this solver as that one was made.
 
+        Args:
+            path: The checkpoint's file.
+
         Raises:
+            FileNotFoundError: There is no such file.
             ValueError: The file is damaged, or its mesh, degree, order or pml is another. The
                 solver is then as it was.
         """
@@ -319,8 +379,11 @@ class MaxwellSolver:
     def energy(self, dt: float | None = None) -> float:
         """The energy that steps of size dt conserve, where there are no losses or currents.
 
-        It is ½ ⟨ε E, E⟩_h + ½ ⟨μ⁻¹ B, B⟩ and a correction of the scheme's order in dt. By default
-        dt is that of the last step, and zero before the first.
+        Args:
+            dt: The size of a step. By default it is that of the last, and zero before the first.
+
+        Returns:
+            ½ ⟨ε E, E⟩_h + ½ ⟨μ⁻¹ B, B⟩, and a correction of the scheme's order in dt.
         """
         self._adopt_changes()
         wave, dt = self._wave, 0.0 if self._runge_kutta else self._dt if dt is None else dt

@@ -54,7 +54,9 @@ class SubGridBasis:
         self.space, self.halo, domain = space, space.halo, space.domain
         self.size, self.parts = self.halo.owned, [slice(None)]
         self.public, self.essential = PublicSpace(space, V), fixed_facets(domain, V, fixed)
-        mask = trace_mask(domain, space.layout, space.k, space.r, False, self.essential)
+        mask = trace_mask(
+            domain, space.layout, space.k, space.r, nodal=False, facets=self.essential
+        )
         self.fixed = mask[: self.size]
         surplus = int(fixed[: V.dofmap.index_map.size_local].sum() - self.fixed.sum())
         self.has_all_conditions = not domain.comm.allreduce(surplus)

@@ -75,10 +75,10 @@ class KernelCoupling:
                     space.k,
                     space.r,
                     self.rule,
-                    space.domain.batches,
-                    space.layout.dofs,
-                    dofs,
-                    space.is_pressure,
+                    batches=space.domain.batches,
+                    dofs=space.layout.dofs,
+                    nodal_dofs=dofs,
+                    is_pressure=space.is_pressure,
                 )
         if not self._watch.changed():
             return False

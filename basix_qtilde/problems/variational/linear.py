@@ -15,9 +15,10 @@ from basix_qtilde.solvers.refinement import refined_solve
 
 
 class LinearProblem(Problem):
-    """Stands in for ``dolfinx.fem.petsc.LinearProblem``, where some field's own block is lumped.
+    """A linear variational problem, solved by static condensation of its lumped fields.
 
-    Such fields are eliminated node by node, the others are solved for, and the first recovered.
+    It stands in for ``dolfinx.fem.petsc.LinearProblem``. Each field whose own block is under
+    `lumped_dx` is eliminated node by node, and recovered once the others are solved for.
 
     Args:
         a: Nested lists of forms, a form on a ``ufl.MixedFunctionSpace``, or one on a mixed element.
@@ -28,7 +29,9 @@ class LinearProblem(Problem):
         kind: The PETSc type of `A`, `P_mat`, `b` and `x`, as in DOLFINx.
         petsc_options: Options for the KSP, which acts on the Schur complement.
         petsc_options_prefix: Their prefix in PETSc's database.
-        form_compiler_options, jit_options, entity_maps: For ``dolfinx.fem.form``.
+        form_compiler_options: Options for FFCx, as in ``dolfinx.fem.form``.
+        jit_options: Options for the C compiler, likewise.
+        entity_maps: The maps between meshes, for forms on several, likewise.
 
     Raises:
         ValueError: If no field has a lumped block.
@@ -103,6 +106,9 @@ class LinearProblem(Problem):
     def solve(self) -> fem.Function | list[fem.Function]:
         """Solve with the forms' current coefficients and the current `bcs`, into `u`.
 
+        Returns:
+            `u`: one Function for a mixed element, and else a list with one for each field.
+
         Raises:
             ConvergenceError: If the solver does not reach its tolerance. `u` is then unchanged.
             ValueError: If a node's block is singular, or a coefficient is not finite.
@@ -130,7 +136,9 @@ class LinearProblem(Problem):
         krylov, before = self._krylov, self._krylov.progress.iterations
         with krylov.solving():
             load = self.b.array_r.copy()
-            x, _ = refined_solve(krylov.ksp, (self.x, self.b), load, True, krylov.progress)
+            x, _ = refined_solve(
+                krylov.ksp, (self.x, self.b), load, checked=True, progress=krylov.progress
+            )
             self._whole.fill("b", self._unknowns.local(load))
         self._iterations = krylov.progress.iterations - before
         return x

@@ -145,7 +145,8 @@ class _Newton(PythonContext):
 class _SNES(PETSc.SNES):
     """A SNES that shows the KSP which iterates, and not its own, which only hands steps on."""
 
-    iterating: PETSc.KSP
+    def __init__(self, iterating: PETSc.KSP) -> None:
+        self.iterating = iterating
 
     def getKSP(self) -> PETSc.KSP:
         return self.iterating
@@ -157,17 +158,30 @@ class _SNES(PETSc.SNES):
 
 
 class NonlinearProblem(Problem):
-    """Stands in for ``dolfinx.fem.petsc.NonlinearProblem``, where the Jacobian has a lumped block.
+    """A nonlinear variational problem, solved by Newton's method with static condensation.
 
-    PETSc's SNES works on all the fields, and each of its steps is solved as in `LinearProblem`.
+    It stands in for ``dolfinx.fem.petsc.NonlinearProblem``. PETSc's SNES works on all the fields,
+    and each of its steps is solved as in `LinearProblem`.
 
     Args:
         F: The residual: a list of forms, or one on a ``ufl.MixedFunctionSpace`` or mixed element.
         u: The Function or Functions that hold the first guess, and then the solution.
+        bcs: Dirichlet conditions, on any fields.
         J: The Jacobian; UFL's derivative of F by default.
-        petsc_options: ``snes_`` options for the SNES. The others are as in `LinearProblem`.
+        P: A preconditioner of the whole system. With it and a ``pc_type``, nothing is eliminated.
+        kind: The PETSc type of `A`, `P_mat`, `b` and `x`, as in DOLFINx.
+        petsc_options: ``snes_`` options for the SNES, and the others for the KSP of each step.
+        petsc_options_prefix: Their prefix in PETSc's database.
+        form_compiler_options: Options for FFCx, as in ``dolfinx.fem.form``.
+        jit_options: Options for the C compiler, likewise.
+        entity_maps: The maps between meshes, for forms on several, likewise.
 
-    The other arguments are those of `LinearProblem`.
+    Attributes:
+        solver: The SNES. Its ``getKSP()`` gives the KSP that solves each step.
+        u: The solution, as `solve` returns it.
+
+    Raises:
+        ValueError: If no field has a lumped block in the Jacobian.
     """
 
     _assembles_often = True
@@ -208,8 +222,7 @@ class NonlinearProblem(Problem):
             whole=whole,
             krylov=self._krylov,
         )
-        self.solver: PETSc.SNES = _SNES().create(options.comm)
-        self.solver.iterating = self._krylov.ksp
+        self.solver: PETSc.SNES = _SNES(self._krylov.ksp).create(options.comm)
         self.solver.setOptionsPrefix(options.prefix)
         ksp = PETSc.SNES.getKSP(self.solver)
         ksp.setOptionsPrefix(f"{options.prefix}elimination_")
@@ -268,6 +281,9 @@ class NonlinearProblem(Problem):
     @interrupts.deferring
     def solve(self) -> fem.Function | Sequence[fem.Function]:
         """Solve from the current `u`, into it.
+
+        Returns:
+            `u`, as it was given.
 
         Raises:
             ConvergenceError: If Newton's method fails. `u` is then the first guess again.

@@ -74,6 +74,7 @@ class AuxiliarySpaces:
     def __init__(
         self,
         grid: SubGrid,
+        *,
         stiffness: Weights,
         mass: Weights | None,
         exact: Operator | None,

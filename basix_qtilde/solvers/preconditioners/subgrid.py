@@ -51,7 +51,7 @@ class SubGrid:
         self.domain, self.j, self.r, self.essential = domain, j, r, essential
         self.layout = domain.numbering.trimmed(j, r)
         self.halo = self.layout.halo
-        self._fixed = trace_mask(domain, self.layout, j, r, False, essential)
+        self._fixed = trace_mask(domain, self.layout, j, r, nodal=False, facets=essential)
         self.free = 1.0 - self._fixed[: self.halo.owned]
 
     @classmethod

@@ -58,11 +58,11 @@ class HodgeSplitting:
         self._sigma = InnerSolver(
             "cg",
             "σ",
-            lambda x: system.stiffness(x) + shift * system.mass(x),
-            for_sigma,
-            system.halo.owned,
-            progress,
-            comm,
+            matrix=lambda x: system.stiffness(x) + shift * system.mass(x),
+            preconditioner=for_sigma,
+            size=system.halo.owned,
+            progress=progress,
+            comm=comm,
         )
 
         self._stands_in, self._uses_first = shift > reaction, shift == reaction
@@ -94,16 +94,21 @@ class HodgeSplitting:
         )
         weight, mass = _EXACT_WEIGHT / u_shift, operator.b.times(u_shift)
         for_u = AuxiliarySpaces(
-            SubGrid.of(operator), c, b.times(u_shift), lambda x: weight * exact(x), options, "u_"
+            SubGrid.of(operator),
+            stiffness=c,
+            mass=b.times(u_shift),
+            exact=lambda x: weight * exact(x),
+            options=options,
+            prefix="u_",
         )
         self._u = InnerSolver(
             "cg",
             "u",
-            lambda x: system.balance(None, x, mass),
-            for_u,
-            operator.halo.owned,
-            progress,
-            comm,
+            matrix=lambda x: system.balance(None, x, mass),
+            preconditioner=for_u,
+            size=operator.halo.owned,
+            progress=progress,
+            comm=comm,
         )
 
     def _solve_for_sigma(

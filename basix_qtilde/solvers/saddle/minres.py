@@ -64,7 +64,14 @@ class Minres:
         t = _felt(domain, softer, reaction + softest_wave(domain, softer, np.ones(1)), options)
         for_sigma = SigmaPreconditioner(system, b.times(1 / t), a, 1.0, options)
         exact = exact_forms(operator, b.times(t), options)
-        for_u = AuxiliarySpaces(SubGrid.of(operator), c, b.times(t), exact, options, "u_")
+        for_u = AuxiliarySpaces(
+            SubGrid.of(operator),
+            stiffness=c,
+            mass=b.times(t),
+            exact=exact,
+            options=options,
+            prefix="u_",
+        )
 
         def multiply(x: np.ndarray) -> np.ndarray:
             sigma, u = x[:count], x[count:]
@@ -77,7 +84,13 @@ class Minres:
 
         self._count, size = count, count + operator.halo.owned
         self._solver = InnerSolver(
-            "minres", "σ and u", multiply, precondition, size, progress, operator.comm
+            "minres",
+            "σ and u",
+            matrix=multiply,
+            preconditioner=precondition,
+            size=size,
+            progress=progress,
+            comm=operator.comm,
         )
 
     def correct(

@@ -56,11 +56,20 @@ class SigmaPreconditioner:
         sizes, mass = (operator.domain.n, grid.j, grid.r), a.times(shift)
         gradients = None
         if grid.j:
-            gradients = AuxiliarySpaces(grid.like(0, grid.r), mass, None, None, options, "gauge_")
+            gradients = AuxiliarySpaces(
+                grid.like(0, grid.r),
+                stiffness=mass,
+                mass=None,
+                exact=None,
+                options=options,
+                prefix="gauge_",
+            )
             self._projection = sparse.ArrayMatrix(
                 assembly.conforming(grid.layout, nodal, reference.projection(*sizes))
             )
-        self.trimmed = AuxiliarySpaces(grid, stiffness, mass, gradients, options, "sigma_")
+        self.trimmed = AuxiliarySpaces(
+            grid, stiffness=stiffness, mass=mass, exact=gradients, options=options, prefix="sigma_"
+        )
         self._embedding = sparse.ArrayMatrix(
             assembly.conforming(nodal, grid.layout, reference.embedding(*sizes))
         )
@@ -83,7 +92,9 @@ class SigmaPreconditioner:
 def exact_forms(operator: Condensed, mass: Weights, options: Options) -> Operator:
     """A preconditioner of dᵀ W_mass d on (k - 1)-forms, up to its kernel."""
     grid = SubGrid.of(operator).like(operator.k - 1, operator.r)
-    return AuxiliarySpaces(grid, mass, None, None, options, "exact_")
+    return AuxiliarySpaces(
+        grid, stiffness=mass, mass=None, exact=None, options=options, prefix="exact_"
+    )
 
 
 class InnerSolver:
@@ -93,6 +104,7 @@ class InnerSolver:
         self,
         kind: str,
         name: str,
+        *,
         matrix: Operator,
         preconditioner: Operator,
         size: int,

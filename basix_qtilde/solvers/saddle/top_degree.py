@@ -47,7 +47,13 @@ class TopDegreeSolver:
         K.setDiagonal(diagonal)
         cycle = Cycle(K.copy(), options, "u_", algebraic.AUXILIARY)
         self._solver = InnerSolver(
-            "cg", "du", sparse.ArrayMatrix(K).times, cycle, cells.halo.owned, progress, comm
+            "cg",
+            "du",
+            matrix=sparse.ArrayMatrix(K).times,
+            preconditioner=cycle,
+            size=cells.halo.owned,
+            progress=progress,
+            comm=comm,
         )
         inverses = np.linalg.inv(
             operator.du_space().cell_masses(operator.c, operator.rule, np.arange(domain.count))

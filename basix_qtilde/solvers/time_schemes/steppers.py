@@ -161,10 +161,10 @@ class SplittingStepper(Stepper):
         layer, memory, load = self._layer, self.memory, self._load
         assert layer is not None
         between, self.last_dt = (self.last_dt + dt) / 2, dt
-        layer.advance_magnetic(memory, dt, self.e, load, memory, between)
+        layer.advance_magnetic(memory, dt, self.e, load=load, rates=memory, weight=between)
         layer.add_electric(memory, dt, self.e, load)
         rate = self.wave.solve(load, dt)
-        layer.advance_electric(memory, dt, self.e, rate, memory, dt)
+        layer.advance_electric(memory, dt, self.e, rate=rate, rates=memory, weight=dt)
         axpy(self.e, dt, rate)
         load.fill(0)
 
@@ -205,9 +205,9 @@ class RungeKuttaStepper(Stepper):
         wave.kernels.drift(b, None, 0.0, load)
         self._subtract_currents(e, current)
         if layer:
-            layer.advance_magnetic(memory, 0.0, e, load, rates[2], 1.0)
+            layer.advance_magnetic(memory, 0.0, e, load=load, rates=rates[2], weight=1.0)
             layer.add_electric(memory, 0.0, e, load)
         wave.solve(load)
         if layer:
-            layer.advance_electric(memory, 0.0, e, load, rates[2], 1.0)
+            layer.advance_electric(memory, 0.0, e, rate=load, rates=rates[2], weight=1.0)
         return rates

@@ -118,8 +118,17 @@ class AuxiliaryBlock(FieldBlock):
     ) -> None:
         grid, mass = self._grid, self._mass
         lower = grid.like(grid.j - 1, grid.r)
-        exact = AuxiliarySpaces(lower, mass, None, None, options, f"{prefix}exact_")
-        spaces = AuxiliarySpaces(grid, self._stiffness, mass, exact, options, f"{prefix}sheets_")
+        exact = AuxiliarySpaces(
+            lower, stiffness=mass, mass=None, exact=None, options=options, prefix=f"{prefix}exact_"
+        )
+        spaces = AuxiliarySpaces(
+            grid,
+            stiffness=self._stiffness,
+            mass=mass,
+            exact=exact,
+            options=options,
+            prefix=f"{prefix}sheets_",
+        )
         fixed, size = self.fixed, abs(factor)
         Shell(
             lambda load: np.where(fixed, load, spaces(load) / size),
