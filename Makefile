@@ -9,7 +9,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test test-slow test-wheels test-periodic test-lowest lint bench
+.PHONY: demo test test-slow test-wheels test-periodic test-lowest lint docs bench
 
 # MPICH and Open MPI both honour MPIEXEC_TIMEOUT, and macOS has no timeout(1).
 # VTK is large, so it is installed only for a mesh in one of its formats.
@@ -23,7 +23,7 @@ test:
 	$(if $(ARGS),,$(WITH) test python -m pytest -m 'not slow' tests/test_mpi.py)
 
 test-slow:
-	$(WITH) test python -m pytest -m slow $(ARGS)
+	$(WITH) test,docs python -m pytest -m slow $(ARGS)
 
 # The community wheels are the test of a PETSc with no hypre.
 WITHOUT_HYPRE := tests/solvers tests/problems/variational/test_nonlinear.py tests/problems/test_update.py \
@@ -53,6 +53,9 @@ lint:
 	$(WITH) lint python -m ruff format --check .
 	$(WITH) lint python -m mypy
 	$(WITH) lint python -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache
+
+docs:
+	$(WITH) docs python -m sphinx --fail-on-warning --keep-going --fresh-env --quiet docs docs/_build
 
 bench:
 	$(WITH) bench python -m benchmarks.run $(ARGS)

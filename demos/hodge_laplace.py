@@ -49,10 +49,10 @@ def errors_on(mesh, n, k, r):
     return {name: norm(mesh, gap, 2 * r + 3) for name, gap in gaps.items()}, problem, fields
 
 
-def convergence(n, k, r, levels):
+def convergence(n, k, r, levels, output):
     say(f"Hodge Laplace problem: n = {n}, k = {k}, r = {r}, on {COMM.size} rank(s)")
-    table = []
-    for cells in 2 ** np.arange(levels) * (4 if n == 2 else 2):
+    table, sizes = [], 2 ** np.arange(levels) * (4 if n == 2 else 2)
+    for cells in sizes:
         if n == 2:
             mesh = dmesh.create_unit_square(COMM, cells, cells, dmesh.CellType.quadrilateral)
         else:
@@ -65,6 +65,13 @@ def convergence(n, k, r, levels):
         table.append(list(errors.values()))
         size = fields[1].function_space.dofmap.index_map.size_global
         say(f"{cells:5d}{size:10d}{common.with_rates(table)}{problem.iterations:12d}")
+    if COMM.rank == 0:
+        figure, (axes,) = common.panels(1, 5.0, 3.5)
+        axes.loglog(sizes, table, "o-", label=list(errors))
+        axes.set_xscale("log", base=2)
+        axes.set(xlabel="1 / h", ylabel="L2 error", title=f"n = {n}, k = {k}, r = {r}")
+        axes.legend()
+        common.save(figure, output / "hodge_laplace.png")
     return fields
 
 
@@ -100,7 +107,7 @@ def main():
         fields = on_file(args.mesh, args.k, args.r)
     else:
         k = args.dim - 1 if args.k is None else args.k
-        fields = convergence(args.dim, k, args.r, args.levels)
+        fields = convergence(args.dim, k, args.r, args.levels, args.output)
     say(f"Wrote {qt.write(args.output / 'hodge_laplace.pvd', *fields)}, for ParaView")
 
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs every demo, and keeps its table and figures under the current folder.
+# Runs every demo but periodic_cell, which needs scifem, and keeps its table and figures here.
 set -euo pipefail
 
 demos=$(dirname "${BASH_SOURCE[0]}")/demos
@@ -26,7 +26,8 @@ for dim in 2 3; do
     done
 done
 for demo in darcy_convergence five_spot hodge_decomposition magnetostatics maxwell_cavity \
-    maxwell_pulse ring_resonator mandel subsidence eddy_currents; do
+    maxwell_pulse ring_resonator mandel subsidence eddy_currents advection_diffusion forchheimer \
+    inversion; do
     run "$demo" "$ranks" "$demo"
 done
 run method_figures 1 method_figures

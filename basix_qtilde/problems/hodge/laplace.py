@@ -174,7 +174,7 @@ class HodgeLaplaceProblem:
             control: A Function or Constant in the UFL expression of any coefficient or datum.
 
         Returns:
-            The derivative in each of its DOFs: a Function in its space, or an array of its shape.
+            The derivative in each DOF, as a Function in the control's space or an array.
 
         Raises:
             RuntimeError: There is no solution for the current coefficients and data.

@@ -285,7 +285,7 @@ class MaxwellSolver:
 
     @property
     def stable_dt(self) -> float:
-        """The largest step allowed: 1% to 2% below the limit that the highest mode sets."""
+        """The largest step allowed, 1% to 2% below the limit that the highest mode sets."""
         return self._stable_dt
 
     @interrupts.deferring

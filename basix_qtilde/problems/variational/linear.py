@@ -104,7 +104,7 @@ class LinearProblem(Problem):
 
     @interrupts.deferring
     def solve(self) -> fem.Function | list[fem.Function]:
-        """Solve with the forms' current coefficients and the current `bcs`, into `u`.
+        """Solve with the forms' current coefficients and the current ``bcs``, into `u`.
 
         Returns:
             `u`: one Function for a mixed element, and else a list with one for each field.
