@@ -1,7 +1,7 @@
 """The settings of the site that `make docs` builds.
 
 The pages are plain Markdown, so that they also read well in the repository. What only Sphinx
-understands, the sidebar and each demo's code, is added to them here.
+understands, such as the sidebar and each demo's code, is added to them here.
 """
 
 import re
@@ -23,6 +23,7 @@ exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
+highlight_language = "text"
 default_role = "py:obj"
 nitpicky = True
 nitpick_ignore_regex = [
@@ -30,7 +31,7 @@ nitpick_ignore_regex = [
     ("py:class", r"dolfinx\..*"),
 ]
 add_module_names = False
-autodoc_default_options = {"members": True, "inherited-members": "RuntimeError, tuple"}
+autodoc_default_options = {"members": True, "inherited-members": "BaseException, tuple"}
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # most are long unions, which the docstrings give in words
@@ -42,6 +43,7 @@ html_css_files = ["site.css"]
 html_show_sourcelink = html_copy_source = False
 html_math_renderer = "mathml"  # browsers typeset it themselves, with no script to download
 
+_SCRIPT = re.compile(r"([_^])(\([^()]+\)|-|(?:[^\W_]|xy|xz|yz|old)(?![A-Za-z0-9_]))")
 _ROOT_PAGES = {"contributing": "CONTRIBUTING.md", "changelog": "CHANGELOG.md"}
 
 
@@ -64,7 +66,20 @@ def _complete(app: Sphinx, name: str, source: list[str]) -> None:
     if name in ("index", "demos/index"):
         source[0] += _sidebar(source[0])
     elif name.startswith("demos/"):
-        source[0] += f"\n## Code\n\n```{{literalinclude}} ../../{name}.py\n```\n"
+        source[0] += f"\n## Code\n\n```{{literalinclude}} ../../{name}.py\n:language: python\n```\n"
+
+
+def _set_scripts(app: Sphinx, doctree: nodes.document, name: str) -> None:
+    """Typeset the plain notation of the prose and the docstrings, such as Q_r^- Λ^(k+1)."""
+    for text in list(doctree.findall(nodes.Text)):
+        if not isinstance(text.parent, nodes.paragraph | nodes.strong | nodes.emphasis):
+            continue
+        first, *rest = _SCRIPT.split(str(text))
+        parts = [nodes.Text(first)]
+        for mark, script, after in zip(rest[::3], rest[1::3], rest[2::3], strict=True):
+            kind = nodes.subscript if mark == "_" else nodes.superscript
+            parts += [kind(text=script.strip("()").replace("-", "−")), nodes.Text(after)]
+        text.parent.replace(text, parts)
 
 
 def _inline_math(writer: HTML5Translator, node: nodes.math) -> None:
@@ -81,4 +96,5 @@ def _display_math(writer: HTML5Translator, node: nodes.math_block) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _complete)
+    app.connect("doctree-resolved", _set_scripts)
     app.add_html_math_renderer("mathml", (_inline_math, None), (_display_math, None))

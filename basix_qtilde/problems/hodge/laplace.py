@@ -52,7 +52,7 @@ class HodgeLaplaceProblem:
         cell_tags: For values given as a dict by cell tag.
         proxy: "hcurl" or "hdiv", for the 1-forms of a 2D problem. The default is "hdiv" for
             k = 2 and "hcurl" otherwise.
-        petsc_options: Options for the KSP, which is CG with a multilevel preconditioner.
+        petsc_options: Options for the KSP.
         petsc_options_prefix: Their prefix in PETSc's database.
 
     Attributes:

@@ -107,7 +107,7 @@ class LinearProblem(Problem):
         """Solve with the forms' current coefficients and the current ``bcs``, into `u`.
 
         Returns:
-            `u`: one Function for a mixed element, and else a list with one for each field.
+            `u`, which is one Function for a mixed element, and else a list of the fields.
 
         Raises:
             ConvergenceError: If the solver does not reach its tolerance. `u` is then unchanged.
