@@ -145,7 +145,8 @@ fi
 # The requirements are installed without the package itself, whose build would need the network
 # on every run.
 echo "$root" >"$(site_packages)/basix_qtilde.pth"
-"$environment/bin/python" "$root/scripts/requirements.py" "$extras" >"$environment/requirements.txt"
-(cd "$root/scripts" && "$environment/bin/python" -I -m pip install "${pip_options[@]}" -r "$environment/requirements.txt")
+requirements=$environment/requirements-$extras.txt # so that two targets can run side by side
+"$environment/bin/python" "$root/scripts/requirements.py" "$extras" >"$requirements"
+(cd "$root/scripts" && "$environment/bin/python" -I -m pip install "${pip_options[@]}" -r "$requirements")
 
 PATH=$programs:$PATH exec "$@"

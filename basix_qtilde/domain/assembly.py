@@ -33,7 +33,7 @@ def symmetric_part(matrices: np.ndarray) -> np.ndarray:
     return matrices
 
 
-def pruned(matrix: np.ndarray) -> sp.csr_array:
+def without_rounding(matrix: np.ndarray) -> sp.csr_array:
     """A reference matrix without the entries that are zero up to rounding."""
     return sp.csr_array(np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(), matrix, 0))
 

@@ -66,7 +66,7 @@ class Layout:
         """Each cell's own view of x; shape (cells, DOFs)."""
         return indices.gather(x, self.dofs[cells])
 
-    def gather_unsigned(self, x: np.ndarray, cells: Cells) -> np.ndarray:
+    def gather_unsigned(self, x: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
         """`gather` without signs, for values such as a matrix's diagonal."""
         return indices.gather(x, self.dofs[cells], signed=False)
 

@@ -17,6 +17,7 @@ from basix_qtilde.forms import line
 from basix_qtilde.kernels import build, geometry, indices, reference
 from basix_qtilde.kernels.batches import Batches
 from basix_qtilde.parallel.collective import anywhere, together
+from basix_qtilde.parallel.halo import Halo
 from basix_qtilde.parallel.lifetimes import free_dropped, lasting
 
 # So that the arrays of one chunk stay in cache. With a power of two they would share its sets.
@@ -153,6 +154,25 @@ class Domain:
             cofactors, determinant, _ = geometry.cofactors_of(centre.jacobians(cells))
             worst = max(worst, np.tensordot(reach, np.abs(cofactors / determinant), 1).max())
         return float(np.finfo(float).eps * self.comm.allreduce(worst, MPI.MAX))
+
+    @functools.cached_property
+    def cell_graph(self) -> tuple[Halo, np.ndarray]:
+        """The cells, with their neighbours as ghosts; and the cell or -1 beyond each side."""
+        comm, halo = self.comm, self.numbering.halo(self.n - 1)
+        facets = self.numbering.entities(self.n - 1)
+        beyond = indices.neighbours(facets, halo.size)
+        cells, sides = np.nonzero((beyond < 0) & ~self.exterior)
+
+        def across(values: np.ndarray) -> np.ndarray:
+            sums = np.zeros(halo.size)
+            sums[facets[cells, sides]] = values
+            return halo.sum(sums)[facets[cells, sides]] - values
+
+        numbers = across((comm.exscan(self.count) or 0) + cells)
+        ghosts, first, places = np.unique(numbers, return_index=True, return_inverse=True)
+        beyond[cells, sides] = self.count + places
+        owners = across(np.full(len(cells), comm.rank))[first]
+        return Halo.create(comm, self.count, ghosts, owners), beyond
 
     def has_moved(self) -> bool:
         """Whether the mesh's coordinates are no longer these. Collective."""

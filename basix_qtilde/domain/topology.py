@@ -9,7 +9,6 @@ from basix_qtilde.domain.boundary import Facets
 from basix_qtilde.domain.mesh import Domain
 from basix_qtilde.domain.numbering import reference_entities
 from basix_qtilde.kernels import indices
-from basix_qtilde.kernels.signed_indices import SignedIndices
 from basix_qtilde.parallel.collective import anywhere, total
 from basix_qtilde.parallel.delivery import Delivery
 from basix_qtilde.parallel.halo import Halo
@@ -58,34 +57,6 @@ def joined_parts(
 def cell_pieces(domain: Domain, dim: int) -> tuple[int, np.ndarray]:
     """The pieces of cells that are joined through entities of this dimension."""
     return pieces(domain.numbering.halo(dim), domain.numbering.entities(dim))
-
-
-def cell_graph(domain: Domain) -> tuple[Halo, np.ndarray]:
-    """The cells, with their neighbours as ghosts; and the cell or -1 beyond each of their sides."""
-    comm, dim, start = domain.comm, domain.n - 1, domain.comm.exscan(domain.count) or 0
-    halo, facets = domain.numbering.halo(dim), domain.numbering.entities(dim)
-
-    def both_sides(values: np.ndarray) -> np.ndarray:
-        sums = np.zeros(halo.size)
-        for cells in domain.slices(2 * domain.n):
-            indices.add(sums, SignedIndices.of(facets[cells]), values[cells, None])
-        return halo.sum(sums)
-
-    sums, beyond = both_sides(start + 1.0 + np.arange(domain.count)), np.empty_like(facets)
-    is_far, far = np.empty(facets.shape, bool), [np.empty(0)]
-    for cells in domain.slices(2 * domain.n):
-        own = start + np.arange(cells.start, cells.stop)[:, None]
-        others = sums.take(facets[cells]) - own - 2  # which is -1 on the boundary
-        is_ours = (start <= others) & (others < start + domain.count)
-        is_far[cells] = (others >= 0) & ~is_ours
-        beyond[cells] = np.where(is_ours, others - start, -1)
-        far.append(others[is_far[cells]])
-    ghosts, first, places = np.unique(np.concatenate(far), return_index=True, return_inverse=True)
-    owners = np.empty(0)
-    if comm.size > 1:
-        owners = both_sides(np.full(domain.count, comm.rank))[facets[is_far][first]] - comm.rank
-    beyond[is_far] = domain.count + places
-    return Halo.create(comm, domain.count, ghosts, owners), beyond
 
 
 def untouched(domain: Domain, count: int, labels: np.ndarray, cells: np.ndarray) -> np.ndarray:

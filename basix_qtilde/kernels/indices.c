@@ -93,6 +93,17 @@ i64 permute(i64 count, const int32_t *positions, i64 reverse, const double *x, d
   return 0;
 }
 
+/* For each entry of links[rows][width], the other row that has it, or -1. `first` starts at -1. */
+i64 neighbours(i64 rows, i64 width, const int32_t *links, int32_t *first, int32_t *out) {
+  for (int32_t row = 0, e = 0; row < rows; row++)
+    for (; e < (row + 1) * width; e++) {
+      int32_t other = first[links[e]];
+      if (other < 0) first[links[e]] = e, out[e] = -1;
+      else out[e] = other / (int32_t)width, out[other] = row;
+    }
+  return 0;
+}
+
 INLINE int32_t root(int32_t *parents, int32_t i) {
   for (; parents[i] != i; i = parents[i]) parents[i] = parents[parents[i]];
   return i;

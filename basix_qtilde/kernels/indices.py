@@ -57,6 +57,13 @@ def permute(x: np.ndarray, positions: np.ndarray, out: np.ndarray, reverse: bool
     call("permute", len(positions), narrow(positions), reverse, np.ascontiguousarray(x, float), out)
 
 
+def neighbours(links: np.ndarray, size: int) -> np.ndarray:
+    """For each index in each row, the one other row that has it, or -1."""
+    out = np.empty(links.shape, np.int32)
+    call("neighbours", *links.shape, narrow(links), np.full(size, -1, np.int32), out)
+    return out
+
+
 def connected_parts(links: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     """Join the indices in each row. Returns the count of parts, and the part of each index."""
     labels = np.empty(size, np.int32)

@@ -365,6 +365,25 @@ i64 close_rows(i64 first, i64 last, const int32_t *rows, i64 room, int32_t *used
   return 0;
 }
 
+/* The compressed rows of a two-point stencil. Side s of a cell has conductance[cell][facets[s]],
+   and the cell beyond[cell][s] or -1. A cell from `own` on is another rank's, which has the other
+   half of that coupling. Returns the count of couplings. */
+i64 join_pairs(i64 own, const int32_t *beyond, const int32_t *facets, const double *conductance,
+               i64 *ends, int32_t *columns, double *weights, double *ground) {
+  i64 end = 0;
+  for (i64 cell = 0; cell < own; ends[++cell] = end)
+    UNROLL for (int s = 0; s < 2 * N; s++) {
+      i64 other = beyond[cell * 2 * N + s], at = ends[cell];
+      double weight = conductance[cell * 2 * N + facets[s]];
+      if (other < 0) ground[cell] += weight;
+      if (other <= cell || weight == 0) continue;
+      while (at < end && columns[at] != other) at++;
+      if (at == end) columns[end] = other, weights[end++] = 0;
+      weights[at] += other < own ? weight : weight / 2;
+    }
+  return end;
+}
+
 #define STENCIL i64 cells, const i64 *ends, const int32_t *columns, const double *weights, const double *ground
 
 /* y += S x. Only differences are weighed, so a constant stays exact however strong a coupling is. */

@@ -48,6 +48,26 @@ class Stencil(NamedTuple):
     weights: np.ndarray
     ground: np.ndarray
 
+    @classmethod
+    def of_pairs(
+        cls, beyond: np.ndarray, conductances: np.ndarray, facets: list[int], count: int
+    ) -> "Stencil":
+        """This rank's part of a two-point stencil on ``count`` cells, of which its own come first.
+
+        Args:
+            beyond: The cell or -1 beyond each side of its own; shape (cells, 2n).
+            conductances: Of the same shape, with each side in the column that ``facets`` gives.
+        """
+        library = build.load(*_source(len(facets) // 2, True))
+        ends, ground = np.zeros(count + 1, np.int64), np.zeros(count)
+        columns, weights = np.empty(beyond.size, np.int32), np.empty((beyond.size, 1))
+        given = len(beyond), beyond, narrow(facets), conductances
+        used = library.call("join_pairs", *given, ends, columns, weights, ground)
+        ends[len(beyond) :] = used
+        columns.resize(used, refcheck=False)
+        weights.resize((used, 1), refcheck=False)
+        return cls(library, ends, columns, weights, ground)
+
     def add_product(self, x: np.ndarray, y: np.ndarray) -> None:
         """y += S x."""
         self.library.call("apply", len(self.ground), *self[1:], x, y)

@@ -11,10 +11,12 @@ from petsc4py import PETSc
 from basix_qtilde.kernels import reference, stencil
 from basix_qtilde.kernels.metric import Metric
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.facet_inverse import FacetInverse
 from basix_qtilde.operators.inverse import Inverse
 from basix_qtilde.operators.inverse_mass import InverseMass
 from basix_qtilde.operators.laplacian import Laplacian
 from basix_qtilde.operators.lumped_terms import Term
+from basix_qtilde.operators.stencil_inverse import CellMasses
 from basix_qtilde.operators.vertex_inverse import VertexInverse
 from basix_qtilde.parallel import sparse
 from basix_qtilde.spaces.nodal import NodalSpace
@@ -39,8 +41,8 @@ class Multipoint(Condensed):
         self, laplacian: Laplacian, space: NodalSpace, like: Inverse | None = None
     ) -> None:
         with Timer("qtilde: lumped mass"):
-            earlier = like if isinstance(like, VertexInverse) else None
-            self._inverse = VertexInverse(laplacian, space, earlier)
+            masses = CellMasses(laplacian, space)
+            self._inverse = FacetInverse.of(masses) or VertexInverse(masses, like)
         super().__init__(laplacian, 1, inverse_mass=self._inverse)
         self._divergence = reference.nodal_derivative(self.k, self.k - 1, 1).toarray()
 
@@ -52,7 +54,7 @@ class Multipoint(Condensed):
 
     @functools.cached_property
     def plain(self) -> Condensed:
-        terms: list[Term] = [self._inverse.boundary_term]
+        terms: list[Term] = [self._inverse.masses.boundary_term]
         laplacian = replace(self.laplacian, boundary_terms=lambda _: terms)
         return Condensed(laplacian, 1, self.rule, InverseMass.of(laplacian, self._inverse.space))
 
@@ -93,7 +95,7 @@ class Multipoint(Condensed):
         return y
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        halo = self._inverse.stars.cells
+        halo = self._inverse.cells
         u, y = halo.extend(np.asarray(x, float)), np.zeros(halo.size)
         self._inverse.stencil.add_product(u, y)
         y = halo.reverse(y)[: halo.owned]
@@ -113,7 +115,7 @@ class Multipoint(Condensed):
             yield self._reaction.copy()
 
     def assemble(self, diagonal: np.ndarray, shift: float = 0.0) -> PETSc.Mat:
-        halo, own = self._inverse.stars.cells, diagonal + self.balance(None, np.ones(len(diagonal)))
+        halo, own = self._inverse.cells, diagonal + self.balance(None, np.ones(len(diagonal)))
         if shift:
             own += shift * self._sinks(self.b)
         rows = self._inverse.stencil.matrix(np.append(own, np.zeros(halo.size - halo.owned)))

@@ -120,7 +120,7 @@ def solve_balanced(
             sigma, careful = _flux_from_differences(operator, p, drive), True
             corrections[:] = np.inf  # the refinement starts anew
         known, earlier = slice(None), sigma
-        if sealed and sealed.has_bodies:
+        if sealed and sealed.has_inclusions:
             rough = operator.inverse.layout.halo.extend(scrambled(sigma[:owned]))
             sealed.note_flows(np.hypot(load, operator.balance(rough, None)))
         residual = solver.balanced(load - operator.balance(sigma, p))

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.common import Timer
 
-from basix_qtilde.operators.bodies import Bodies, find_bodies
 from basix_qtilde.operators.condensed import Condensed
+from basix_qtilde.operators.inclusions import Inclusions, find_inclusions
 from basix_qtilde.operators.null_space import HarmonicForms, harmonic_count, loose_constants
 from basix_qtilde.parallel.collective import largest, total
 from basix_qtilde.solvers.convergence import ConvergenceError, warn_of_accuracy
@@ -20,7 +20,7 @@ from basix_qtilde.solvers.refinement import scrambled
 from basix_qtilde.solvers.sealed import SealedSolver
 from basix_qtilde.solvers.system import Sizes, System
 
-_FEW = 4  # deeply sealed bodies, whose levels take fewer iterations than a second set-up costs
+_FEW = 4  # deeply sealed inclusions, whose levels take fewer iterations than a second set-up costs
 
 
 class HarmonicSolver:
@@ -58,8 +58,10 @@ class HarmonicSolver:
             if self.pieces.shape[1] and self._pins_pieces
             else None
         )
-        if (bodies := self._bodies) and bodies.is_lost.any():
-            lost = self._best_connected(bodies.indicators[:, np.flatnonzero(bodies.is_lost)])
+        if (inclusions := self._inclusions) and inclusions.is_lost.any():
+            lost = self._best_connected(
+                inclusions.indicators[:, np.flatnonzero(inclusions.is_lost)]
+            )
             pins = lost if pins is None else np.union1d(pins, lost)
         if pins is not None or not self.forms.basis.shape[1]:
             return self._solver_for(System.of(operator, sizes, pins))
@@ -68,25 +70,25 @@ class HarmonicSolver:
         return linear
 
     @functools.cached_property
-    def _bodies(self) -> Bodies | None:
+    def _inclusions(self) -> Inclusions | None:
         held = functools.partial(self._best_connected, self.pieces)
-        return find_bodies(self.operator, self.sizes.diagonal, held)
+        return find_inclusions(self.operator, self.sizes.diagonal, held)
 
     @property
     def _pins_pieces(self) -> bool:
         """Whether each closed piece is tied down at one DOF. Otherwise its constant is deflated."""
-        return self.operator.space.is_pressure or self._bodies is not None
+        return self.operator.space.is_pressure or self._inclusions is not None
 
     @functools.cached_property
     def sealed(self) -> SealedSolver | None:
         """What stands in for `linear` where the coefficients have a high contrast."""
-        if not (bodies := self._bodies):
+        if not (inclusions := self._inclusions):
             return None
         levels = None
-        if np.count_nonzero(bodies.is_lost) > _FEW:
+        if np.count_nonzero(inclusions.is_lost) > _FEW:
             options = Options(self.operator.comm, None, f"{self.options.prefix}levels_")
-            levels = HarmonicSolver(bodies.softened(self.operator), Krylov(options)).linear
-        return SealedSolver(self.linear, bodies, self.pieces, levels)
+            levels = HarmonicSolver(inclusions.softened(self.operator), Krylov(options)).linear
+        return SealedSolver(self.linear, inclusions, self.pieces, levels)
 
     def renewed(self, operator: Condensed) -> "HarmonicSolver":
         """The solver of another operator on the same DOFs. If that fails, this one still works."""
@@ -170,7 +172,7 @@ class HarmonicSolver:
 
     def projected(self, load: np.ndarray) -> np.ndarray:
         """The load less that of its harmonic part. With none, it is the same array."""
-        if self.sealed and self.pieces.shape[1]:  # Mere rounding must not reach a sealed body.
+        if self.sealed and self.pieces.shape[1]:  # Mere rounding must not reach a sealed inclusion.
             sums, gross = total(self.operator.comm, np.array([load, abs(load)]) @ self.pieces)
             if (abs(sums) <= 1e-14 * gross).all():
                 return load

@@ -1,10 +1,10 @@
-"""Solving at a high contrast, until the error is small in each cell and in each sealed body."""
+"""Solving at a high contrast, until the error is small in each cell and each sealed inclusion."""
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from basix_qtilde.operators.bodies import Bodies
+from basix_qtilde.operators.inclusions import Inclusions
 from basix_qtilde.parallel.collective import largest, norms, total
 from basix_qtilde.solvers.callbacks import calling_back
 from basix_qtilde.solvers.convergence import warn_of_accuracy
@@ -20,38 +20,39 @@ _MOST = 60  # outer iterations in one pass of refinement
 class SealedSolver:
     """FGMRES on S, in a norm that measures the error that a residual stands for.
 
-    That is each DOF's residual over its diagonal, and each body's net residual over the
-    conductance of its seal. The preconditioner shifts each body's level, and then runs the usual
-    solver, in whose system the most deeply sealed bodies are tied down.
+    That is each DOF's residual over its diagonal, and each inclusion's net residual over the
+    conductance of its seal. The preconditioner shifts each inclusion's level, and then runs the
+    usual solver, in whose system the most deeply sealed inclusions are tied down.
 
     Args:
         pieces: The indicators of the closed pieces, in each of which the loads must balance.
-        softened: The solver of `Bodies.softened`, which then finds the levels. Without it each is
-            shifted by itself, and the iterations grow with the number of bodies.
+        softened: The solver of `Inclusions.softened`, which then finds the levels. Without it each
+            is shifted by itself, and the iterations grow with the number of inclusions.
     """
 
     def __init__(
         self,
         linear: LinearSolver,
-        bodies: Bodies,
+        inclusions: Inclusions,
         pieces: sp.csc_array,
         softened: LinearSolver | None,
     ) -> None:
-        self._linear, self._bodies, self._pieces, self._softened = linear, bodies, pieces, softened
+        self._linear, self._softened = linear, softened
+        self._inclusions, self._pieces = inclusions, pieces
         self._operator = operator = linear.system.operator
         self._comm, count = operator.comm, operator.halo.index_map.size_global
         # Rounding limits how much more the rows of a cell with a jump inside can count.
-        self._emphasis = np.minimum(bodies.hidden, max(linear.ksp.rtol / (100 * _EPS), 1))
+        self._emphasis = np.minimum(inclusions.hidden, max(linear.ksp.rtol / (100 * _EPS), 1))
         self._weights = self._emphasis / linear.system.sizes.diagonal()
-        self._level_weight = np.sqrt(count)  # a body's level counts as if all DOFs had that error
+        self._level_weight = np.sqrt(count)  # a level counts as if all DOFs had that error
         self._width = count ** (1 / operator.domain.n)
         # CG minimises an energy, in which the seals count for nothing. Its norm may grow there.
         linear.ksp.divtol = max(linear.ksp.divtol, 1e30)
         self._flows = np.zeros(operator.halo.owned)
 
     @property
-    def has_bodies(self) -> bool:
-        return len(self._bodies.conductances) > 0
+    def has_inclusions(self) -> bool:
+        return len(self._inclusions.conductances) > 0
 
     def note_flows(self, flows: np.ndarray) -> None:
         """Say how large the terms in each row are, and so where rounding comes from."""
@@ -65,26 +66,27 @@ class SealedSolver:
         return load - self._flows * (self._pieces @ (sums / np.where(gross > 0, gross, np.inf)))
 
     def _rounding(self) -> np.ndarray:
-        """The rounding of each body's level. In a closed piece it gains what the rest loses."""
-        bodies, pieces, comm, squares = self._bodies, self._pieces, self._comm, self._flows**2
-        own = total(comm, squares @ bodies.indicators)
+        """The rounding of each level. In a closed piece it gains what the rest loses."""
+        pieces, comm, squares = self._pieces, self._comm, self._flows**2
+        indicators = self._inclusions.indicators
+        own = total(comm, squares @ indicators)
         if pieces.shape[1]:
-            homes = total(comm, (bodies.indicators.T @ pieces).toarray()) > 0
-            for body in np.flatnonzero(
-                homes.any(axis=1) & (2 * own > homes @ total(comm, squares @ pieces))
-            ):
-                rest = pieces @ homes[body] - bodies.indicators[:, [body]].toarray().ravel()
-                own[body] = total(comm, squares @ rest)
-        return _EPS * np.sqrt(own) / bodies.conductances
+            homes = total(comm, (indicators.T @ pieces).toarray()) > 0
+            has_most = homes.any(axis=1) & (2 * own > homes @ total(comm, squares @ pieces))
+            for inclusion in np.flatnonzero(has_most):
+                rest = pieces @ homes[inclusion] - indicators[:, [inclusion]].toarray().ravel()
+                own[inclusion] = total(comm, squares @ rest)
+        return _EPS * np.sqrt(own) / self._inclusions.conductances
 
     def _scaled(self, residual: np.ndarray) -> np.ndarray:
-        """The DOFs' entries, followed on the first rank by those of the bodies."""
-        levels = total(self._comm, residual @ self._bodies.indicators) / self._bodies.conductances
+        """The DOFs' entries, followed on the first rank by those of the inclusions."""
+        nets = total(self._comm, residual @ self._inclusions.indicators)
+        levels = nets / self._inclusions.conductances
         return np.append(self._weights * residual, self._level_weight * levels[: self._extra])
 
     @property
     def _extra(self) -> int:
-        return 0 if self._comm.rank else len(self._bodies.conductances)
+        return 0 if self._comm.rank else len(self._inclusions.conductances)
 
     def error(self, residual: np.ndarray) -> float:
         """An estimate of the norm of the error that leaves this residual."""
@@ -92,31 +94,32 @@ class SealedSolver:
         (size,) = norms(self._comm, self._scaled(residual))
         # A smooth error leaves less of a residual. Only a preconditioned norm has seen that.
         has_seen = ksp.getNormType() == ksp.NormType.PRECONDITIONED
-        return size if has_seen and not self._bodies.is_lost.any() else size * self._width
+        return size if has_seen and not self._inclusions.is_lost.any() else size * self._width
 
     def _precondition(self, scaled: np.ndarray) -> np.ndarray:
-        operator, bodies, owned = self._operator, self._bodies, len(self._weights)
+        operator, inclusions, owned = self._operator, self._inclusions, len(self._weights)
         levels = self._comm.bcast(scaled[owned:]) / self._level_weight
         residual = scaled[:owned] / self._weights
         if self._softened:
-            x = self._shifts(self._softened, residual, levels * bodies.conductances)
+            x = self._shifts(self._softened, residual, levels * inclusions.conductances)
         else:
-            x = bodies.indicators @ levels
+            x = inclusions.indicators @ levels
         rest = residual - operator.apply(x)
         x += self._linear.solve(rest * operator.free(), _INNER).u
         return np.append(x, np.zeros(self._extra))
 
     def _shifts(self, softened: LinearSolver, residual: np.ndarray, nets: np.ndarray) -> np.ndarray:
-        """The levels of the tied bodies, from the residual outside them and its sum in each."""
-        indicators, linear = self._bodies.indicators, self._linear
+        """The levels of the tied inclusions, from the residual outside them and its sum in each."""
+        indicators, linear = self._inclusions.indicators, self._linear
         counts = total(self._comm, indicators.sum(axis=0))
-        # Of nested bodies, the last is the outermost.
-        outermost = (indicators * (self._bodies.is_lost * (1 + np.arange(len(nets))))).max(axis=1)
-        body = np.rint(outermost.toarray().ravel()).astype(int) - 1
-        load, before = np.where(body < 0, residual, (nets / counts)[body]), softened.iterations
+        # Of nested inclusions, the last is the outermost.
+        numbers = self._inclusions.is_lost * (1 + np.arange(len(nets)))
+        outermost = np.rint((indicators * numbers).max(axis=1).toarray().ravel()).astype(int) - 1
+        load = np.where(outermost < 0, residual, (nets / counts)[outermost])
+        before = softened.iterations
         y = softened.solve(load * self._operator.free(), _INNER).u
         linear.krylov.progress.iterations += softened.iterations - before
-        return np.where(body < 0, 0, (total(self._comm, y @ indicators) / counts)[body])
+        return np.where(outermost < 0, 0, (total(self._comm, y @ indicators) / counts)[outermost])
 
     def _iterate(self, residual: np.ndarray, rtol: float) -> np.ndarray:
         comm, owned = self._comm, len(residual)
@@ -147,7 +150,7 @@ class SealedSolver:
 
         def correct(goal: float) -> Pass:
             nonlocal residual
-            is_plain = residual is load and not self._bodies.is_lost.any()
+            is_plain = residual is load and not self._inclusions.is_lost.any()
             change = linear.solve(load, goal).u if is_plain else self._iterate(residual, goal)
             np.add(x, change, out=x)
             residual = self.balanced(load - self._operator.apply(x))
@@ -161,14 +164,14 @@ class SealedSolver:
 
     def warn_if_inaccurate(self, subject: str, size: float, error: float) -> None:
         """Warn of lost accuracy, given the solution's ``size`` and the ``error`` left in it."""
-        bodies, rtol, comm = self._bodies, self._linear.ksp.rtol, self._comm
+        inclusions, rtol, comm = self._inclusions, self._linear.ksp.rtol, self._comm
         rounding = float(ratio(self._rounding().max(initial=0), size))
         if error < 1e3 * rounding:  # which then explains it
             error, rounding = 0.0, max(error, rounding)
         if self._linear.is_quiet:  # Deflation may leave so little that rounding shows.
             error, rounding = error * (error > 1e-6), 0.0
         least = max(100 * rtol, 1e-11)
-        if (hidden := rtol * largest(comm, np.asarray(bodies.hidden / self._emphasis))) > least:
+        if (hidden := rtol * largest(comm, np.asarray(inclusions.hidden / self._emphasis))) > least:
             # It also hides from the estimate, so a refinement that has stalled vouches for nothing.
             cause = (
                 "a coefficient jumps by a large factor inside a cell. Make it constant on each "
@@ -181,7 +184,7 @@ class SealedSolver:
             warn_of_accuracy(subject, min(error, 1), rtol, cause)
         elif not rounding <= least:
             cause = (
-                "the flows inside a sealed body are so large that their rounding rivals the flow "
-                "through its seal"
+                "the flows inside a sealed inclusion are so large that their rounding rivals the "
+                "flow through its seal"
             )
             warn_of_accuracy(subject, min(rounding, 1), rtol, cause)

@@ -86,7 +86,7 @@ class System:
     Attributes:
         tied, tie_values: The owned DOFs that are tied to zero, and the diagonal that does it.
             They are those that an essential condition fixes, and one in each closed piece or
-            deeply sealed body.
+            deeply sealed inclusion.
         deflation: Z, which moves the harmonic forms' eigenvalue off zero.
     """
 

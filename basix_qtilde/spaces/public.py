@@ -108,7 +108,7 @@ class PublicSpace:
     def inverse(self) -> np.ndarray:
         """The matrix from element to sub-grid coefficients, on the reference cell."""
         # Or a load on one facet would leave rounding on the others.
-        return assembly.pruned(np.linalg.inv(self.to_element)).toarray()
+        return assembly.without_rounding(np.linalg.inv(self.to_element)).toarray()
 
     def function(self, x: np.ndarray, name: str) -> fem.Function:
         """A new Function from a local sub-grid vector."""
@@ -179,7 +179,7 @@ class PublicSpace:
         outward, inward = (
             self.basis.transform(name, np.tile(local, (len(cells), 1, 1)), cells)
             for name, local in (
-                ("Tt_inv_apply", assembly.pruned(self.to_element).toarray()),
+                ("Tt_inv_apply", assembly.without_rounding(self.to_element).toarray()),
                 ("T_apply", self.inverse.T),
             )
         )

@@ -6,11 +6,13 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import basix_qtilde as qt
 import plain_ufl as plain
 from basix_qtilde.kernels import stencil
+from basix_qtilde.operators.facet_inverse import FacetInverse
 from meshes import partitioner_for, scrambled_mesh, shear, smooth, tag_facets
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:The mesh is rough")]
@@ -49,11 +51,20 @@ MESHES = {
 }
 
 
+def cellwise(mesh):
+    """A diagonal tensor that jumps from cell to cell."""
+    n = mesh.topology.dim
+    K = fem.Function(fem.functionspace(mesh, ("DG", 0, (n,))))
+    K.interpolate(lambda x: np.exp(2 * np.sin(40 * x[:n] + 17 * x.sum(axis=0))))
+    return K
+
+
 def operator_of(mesh, kind):
     n = mesh.topology.dim
     tags = tag_facets(mesh, {1: lambda x: x[0] < 0.3, 2: lambda x: x[0] > 0.7})
     arguments = {
         "scalar": {"permeability": 2.0},
+        "cellwise": {"permeability": cellwise(mesh), "storage": 0.5},
         "robin": {"robin": {2: (lambda x: 1 + x[1] ** 2, 0.0)}, "storage": lambda x: x[0] ** 2},
         "nonsymmetric": {"rule": "nonsymmetric"},
     }[kind]
@@ -66,7 +77,7 @@ def assert_close(found, expected):
     assert COMM.allreduce(np.abs(found - expected).max(initial=0), MPI.MAX) < 1e-12 * size
 
 
-@pytest.mark.parametrize("kind", ["scalar", "robin", "nonsymmetric"])
+@pytest.mark.parametrize("kind", ["scalar", "cellwise", "robin", "nonsymmetric"])
 @pytest.mark.parametrize("mesh", MESHES)
 @pytest.mark.parametrize("n", [2, 3])
 def test_it_is_its_plain_twin_on_any_ranks(monkeypatch, n, mesh, kind):
@@ -74,6 +85,8 @@ def test_it_is_its_plain_twin_on_any_ranks(monkeypatch, n, mesh, kind):
     ours = operator_of(MESHES[mesh](n), kind)
     twin, rng = ours.plain, np.random.default_rng(COMM.rank)
     assert ours.inverse.is_diagonal == twin.inverse.is_diagonal
+    has_two_points = kind in ("scalar", "cellwise") and mesh in ("boxes", "on one rank", "submesh")
+    assert isinstance(ours.inverse, FacetInverse) == has_two_points
     p = rng.standard_normal(ours.halo.owned)
     assert_close(ours.apply(p), twin.apply(p))
     assert_close(ours.mass(p), twin.mass(p))
@@ -111,6 +124,34 @@ def test_a_constant_pressure_drives_exactly_no_flow_on_any_ranks(n):
     mesh = scrambled_mesh(n, 4, smooth)
     operator = qt.DarcyProblem(mesh, 1, lambda x: plain.tensor(x, n) * 1e9 ** x[0])._model.operator
     assert not operator.apply(np.full(operator.halo.owned, np.pi)).any()
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_an_update_passes_between_two_points_and_many_on_any_ranks(n):
+    """One cell with a full tensor is enough, whichever rank has it."""
+    mesh = scrambled_mesh(n, 4, ghost_mode=dmesh.GhostMode.shared_facet)
+    K = fem.Function(fem.functionspace(mesh, ("DG", 0, (n, n))))
+    data = {"source": 1.0, "pressure": lambda x: x[0], "petsc_options": {"ksp_rtol": 1e-14}}
+    problem = qt.DarcyProblem(mesh, 1, 1.0, **data)
+    for skew in 0.5, 0.0, 0.3:
+        K.interpolate(
+            lambda x, skew=skew: np.outer(np.eye(n), 1 + x[0]) + skew * (x.sum(axis=0) < 0.2 * n)
+        )
+        problem.update(permeability=K)
+        assert isinstance(problem._model.operator.inverse, FacetInverse) == (skew == 0)
+        for found, expected in zip(
+            problem.solve(), qt.DarcyProblem(mesh, 1, K, **data).solve(), strict=True
+        ):
+            assert_close(found.x.array, expected.x.array)
+
+
+def test_two_cells_may_share_two_facets_and_a_cell_may_meet_itself():
+    """So it is on a periodic mesh of two cells by one."""
+    beyond = np.array([[0, 1, 1, 0], [-1, 0, 0, -1]], np.int32)
+    conductances = np.array([[2.0, 3.0, 7.0, 7.0], [3.0, 2.0, 11.0, 13.0]])
+    pairs = stencil.Stencil.of_pairs(beyond, conductances, [2, 0, 1, 3], 2)
+    matrix = pairs.matrix(np.zeros(2))
+    assert matrix.nnz == 4 and matrix.toarray().tolist() == [[5, -5], [-5, 29]]
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "nonsymmetric", "hodge"])

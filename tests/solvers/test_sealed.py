@@ -32,7 +32,7 @@ def grid(n, r):
 
 
 class Reservoir:
-    """An open aquifer at the bottom, and sealed bodies above it."""
+    """An open aquifer at the bottom, and sealed inclusions above it."""
 
     def __init__(self, n, r, contrast, kind="lens", tilted=False):
         self.r, (self.mesh, self.tags, self.V, self.Q) = r, grid(n, r)
@@ -95,7 +95,7 @@ def check_each_method(rock, contrast, methods):
     ("n", "r", "contrast", "kind", "tilted"),
     [(2, 1, 1e16, "lens", False), (2, 2, 1e12, "many", True), (3, 1, 1e16, "nested", True)],
 )
-def test_sealed_bodies_on_any_ranks(n, r, contrast, kind, tilted):
+def test_sealed_inclusions_on_any_ranks(n, r, contrast, kind, tilted):
     check_each_method(Reservoir(n, r, contrast, kind, tilted), contrast, [None, {"pc_type": "lu"}])
 
 
@@ -186,7 +186,7 @@ def test_a_flow_inside_a_sealed_body_is_beyond_double_precision():
     rock = Reservoir(2, 1, 1e14)
     wells = [((0.15, 0.6), 1.0), ((0.5, 0.9), -1.0)]
     problem = qt.DarcyProblem(rock.mesh, 1, rock.K, wells=wells, **rock.ends)
-    with pytest.warns(UserWarning, match="pressure is accurate only.*inside a sealed body"):
+    with pytest.warns(UserWarning, match="pressure is accurate only.*inside a sealed inclusion"):
         problem.solve()
 
 
@@ -219,7 +219,7 @@ def test_the_gradient_of_a_sealed_pressure():
     assert found == pytest.approx((ahead - behind) / 2e-4, rel=1e-6)
 
 
-def test_the_iterations_do_not_grow_with_the_number_of_bodies():
+def test_the_iterations_do_not_grow_with_the_number_of_inclusions():
     counts = []
     for cells in 16, 64:
         mesh = scrambled_mesh(2, cells)

@@ -45,7 +45,7 @@ class FacetFluxes:
         operator = self._operator.plain
         unsigned = operator.domain.numbering.trimmed(operator.k, operator.r)
         from_public = assembly.conforming(
-            unsigned, public.basis.layout, assembly.pruned(public.inverse)
+            unsigned, public.basis.layout, assembly.without_rounding(public.inverse)
         )
         gradient = operator.coupling_matrix().transpose(PETSc.Mat()) @ from_public
         to_facets = assembly.conforming(self._layout, operator.inverse.layout, self._sum)

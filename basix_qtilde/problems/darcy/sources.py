@@ -63,7 +63,7 @@ def check_balance(
         with together(domain.comm):
             for row in pieces[:, [piece]].nonzero()[0][:1]:
                 raise ValueError(
-                    f"The sources do not balance in the closed piece of the domain that holds "
+                    f"The sources do not balance in the closed part of the domain that holds "
                     f"{domain.describe(row // operator.space.cell_size)}: the net inflow is "
                     f"{finer[piece]:.6g}, of a gross {gross[piece]:.6g}. Make it zero, or give a "
                     "pressure on part of the boundary."

@@ -203,7 +203,7 @@ class LagrangeBlock(FieldBlock):
         coarse = Layout(vertices.halo.widened(width), dofs)
         local = reference.tabulate(0, 1, np.asarray(V.element.basix_element.points))[0]
         interpolation = assembly.conforming(
-            fine, coarse, assembly.pruned(np.kron(np.eye(width), local))
+            fine, coarse, assembly.without_rounding(np.kron(np.eye(width), local))
         )
         free = ArrayMatrix(interpolation).transposed_times(1.0 * self.fixed) == 0
         scale(interpolation, 1, free)

@@ -1,7 +1,7 @@
-"""For k = 0 or n: the bodies that conduct far better than what surrounds them.
+"""For k = 0 or n: the inclusions that conduct far better than what surrounds them.
 
-Only the weak flow through its seal sets such a body's level. So a residual that is tiny beside the
-flows elsewhere, or inside the body, can stand for a large error in that level.
+Only the weak flow through its seal sets such an inclusion's level. So a residual that is tiny
+beside the flows elsewhere, or inside the inclusion, can stand for a large error in that level.
 """
 
 import functools
@@ -21,8 +21,10 @@ from basix_qtilde.kernels import indices, reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import anywhere, largest, positive_range, total
 
-_STEP = 1e3  # between the conductances at which the mesh is cut into bodies; less is no contrast
-# A body's conductance to the rest, over the sum of its diagonal, tells how sealed it is.
+_STEP = (
+    1e3  # between the conductances at which the mesh is cut into inclusions; less is no contrast
+)
+# An inclusion's conductance to the rest, over the sum of its diagonal, tells how sealed it is.
 _SEALED = 1e-5  # a Krylov method may overlook its level
 _LOST = 1e-11  # an assembled matrix loses its level to rounding
 
@@ -32,14 +34,14 @@ class _Graph(Protocol):
 
     strengths: np.ndarray
     lowest: float  # of any conductance
-    size: int  # of an item: the successive owned DOFs that always lie in one body
+    size: int  # of an item: the successive owned DOFs that always lie in one inclusion
 
     def cut(self, least: float) -> tuple[int, np.ndarray, np.ndarray]:
         """Join the cells through all that conducts better than this.
 
         Returns:
-            The number of bodies, each item's body or -1, and each body's conductance to the
-            other cells and the boundary, as far as this rank holds it.
+            The number of inclusions, each item's inclusion or -1, and each inclusion's conductance
+            to the other cells and the boundary, as far as this rank holds it.
         """
 
 
@@ -60,7 +62,7 @@ class _FacetGraph:
         else:
             self._look_inside(operator)
         self.lowest = min(positive_range(domain.comm, x)[0] for x in (self._facets, self.strengths))
-        self._halo, self._beyond = topology.cell_graph(domain)
+        self._halo, self._beyond = domain.cell_graph
 
     def _look_inside(self, operator: Condensed) -> None:
         domain, n, r = self._domain, self._domain.n, operator.r
@@ -126,13 +128,13 @@ class _VertexGraph:
         return count, labels[: layout.halo.owned], leaks
 
 
-class Bodies(NamedTuple):
-    """The sealed bodies, some of which may lie within others.
+class Inclusions(NamedTuple):
+    """The sealed inclusions, some of which may lie within others.
 
     Attributes:
-        indicators: One on each body's owned DOFs; shape (owned DOFs, bodies).
+        indicators: One on each inclusion's owned DOFs; shape (owned DOFs, inclusions).
         conductances: About the energy of each indicator.
-        is_lost: Whether the body's level is beyond a matrix in double precision.
+        is_lost: Whether the inclusion's level is beyond a matrix in double precision.
         softening: For each cell, a factor on its conductivity under which no level would be.
         hidden: For each owned DOF, how much weaker than its row a mode in its cell may be.
     """
@@ -153,7 +155,7 @@ class Bodies(NamedTuple):
         return operator.like(laplacian)
 
 
-def _may_have_bodies(operator: Condensed) -> bool:
+def _may_have_inclusions(operator: Condensed) -> bool:
     """A first look, which costs an easy problem almost nothing."""
     domain, essential = operator.domain, operator.laplacian.essential
     is_open = anywhere(domain.comm, essential if operator.k == 0 else domain.exterior & ~essential)
@@ -166,23 +168,23 @@ def _may_have_bodies(operator: Condensed) -> bool:
 
 
 def _cuts(graph: _Graph, comm: MPI.Comm) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Cut the mesh at falling conductances, from the smallest bodies to the whole."""
+    """Cut the mesh at falling conductances, from the smallest inclusions to the whole."""
     least = largest(comm, graph.strengths)
     while least >= graph.lowest:
         least /= _STEP
         yield graph.cut(least)
 
 
-def find_bodies(
+def find_inclusions(
     operator: Condensed, diagonal: Callable[[], np.ndarray], held: Callable[[], np.ndarray]
-) -> Bodies | None:
-    """The sealed bodies, or None if no contrast can make a residual mislead. Collective.
+) -> Inclusions | None:
+    """The sealed inclusions, or None if no contrast can make a residual mislead. Collective.
 
     Args:
         diagonal: Gives that of S.
         held: Gives the owned DOFs that are tied to zero, one in each closed piece.
     """
-    if operator.space.m > 1 or not _may_have_bodies(operator):
+    if operator.space.m > 1 or not _may_have_inclusions(operator):
         return None
     comm, owned, entries = operator.comm, operator.halo.owned, diagonal()
     graph = _FacetGraph(operator) if operator.space.is_pressure else _VertexGraph(operator)
@@ -217,6 +219,6 @@ def find_bodies(
     indicators = sp.hstack(columns, format="csc")
     if not indicators.shape[1] and max(high / low, largest(comm, np.asarray(hidden))) < _STEP:
         return None
-    return Bodies(
+    return Inclusions(
         indicators, np.concatenate(conductances), np.concatenate(ratios) < _LOST, softening, hidden
     )
