@@ -133,11 +133,9 @@ def _flow(z, p, w, q, mobility, storage, r):
 def biot(mesh, r=1, permeability=1e-13, poisson=0.25):
     """Consolidation with a tight layer and a Lagrange displacement. Only the top drains."""
     n, (lam, mu, *fluid) = mesh.topology.dim, rock(mesh, permeability, poisson)
-    U, V, Q = (
-        fem.functionspace(mesh, ("Q", r + 1, (n,))),
-        nodal(mesh, n - 1, r),
-        trimmed(mesh, n, r),
-    )
+    U = fem.functionspace(mesh, ("Q", r + 1, (n,)))
+    V = nodal(mesh, n - 1, r)
+    Q = trimmed(mesh, n, r)
     (u, z, p), (v, w, q), dx = *arguments(U, V, Q), ufl.dx(degree=2 * r + 3)
     stress = 2 * mu * ufl.sym(ufl.grad(u)) + (lam * ufl.div(u) - p) * ufl.Identity(n)
     a = (ufl.inner(stress, ufl.grad(v)) + ufl.div(u) * q) * dx + _flow(z, p, w, q, *fluid, r)

@@ -66,10 +66,8 @@ def static_error(r, charged, test):
     """
     mesh, duration = _square(8), 100
     x, y = ufl.SpatialCoordinate(mesh)
-    B, slope = (
-        ufl.cos(3 * x + y) * ufl.exp(x * y),
-        ufl.grad(ufl.sin(np.pi * x) * ufl.sin(np.pi * y)),
-    )
+    B = ufl.cos(3 * x + y) * ufl.exp(x * y)
+    slope = ufl.grad(ufl.sin(np.pi * x) * ufl.sin(np.pi * y))
     epsilon = ufl.as_matrix([[2, 0.7], [0.7, 1]])
     J = epsilon * slope if charged else ufl.as_vector([B.dx(1), -B.dx(0)])
 

@@ -108,10 +108,8 @@ def repeated(r, cells):
     """A new problem and a solve; then after a change of 10%, an update and a solve; a gradient."""
     for mesh in map(cube, (2, cells)):
         random, control = np.random.default_rng(0), fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        K, watches = (
-            ufl.exp(control) * ufl.as_matrix(problems.EPSILON),
-            [Stopwatch() for _ in range(4)],
-        )
+        K = ufl.exp(control) * ufl.as_matrix(problems.EPSILON)
+        watches = [Stopwatch() for _ in range(4)]
         with watches[0]:
             problem = qt.DarcyProblem(mesh, r, K, source=1.0, pressure=0.0, petsc_options=OURS)
             with watches[1]:

@@ -16,10 +16,8 @@ def forms(data):
     rows, reuse = [], []
     for r, cells in CELLS.items():
         for case in ("reaction", "convection", "Forchheimer"):
-            ours, label = (
-                fastest("user_forms.own", 5, r=r, cells=cells, case=case),
-                f"{case}, r = {r}",
-            )
+            ours = fastest("user_forms.own", 5, r=r, cells=cells, case=case)
+            label = f"{case}, r = {r}"
             routes = {"ours": ours}
             if case == "reaction":
                 routes["`DarcyProblem`"] = fastest("user_forms.ready_made", r=r, cells=cells)

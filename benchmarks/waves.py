@@ -34,10 +34,8 @@ def ring(r, cells, layer, layer_cells, duration, interval):
             solver.step(dt, int(resonator.PULSE / dt) + 1)
             probe = solver.probe(resonator.PROBES)
             solver.step(dt, int(length / dt))
-    stride, counts = (
-        int(interval / dt),
-        {"steps": round(solver.t / dt), "unknowns": size(solver.E) + size(solver.B)},
-    )
+    stride = int(interval / dt)
+    counts = {"steps": round(solver.t / dt), "unknowns": size(solver.E) + size(solver.B)}
     return {**watch.result, "record": probe.B[::stride].tolist(), "dt": stride * dt, **counts}
 
 

@@ -15,26 +15,27 @@ from dolfinx import mesh as dmesh
 import basix_qtilde as qt
 import common
 
-MU, SIGMA, OMEGA, STEPS = 4e-7 * np.pi, 5.8e7, 100 * np.pi, 40  # steps in a period
+MU, SIGMA, OMEGA = 4e-7 * np.pi, 5.8e7, 100 * np.pi
+STEPS = 40  # in a period
 SKIN = np.sqrt(2 / (MU * SIGMA * OMEGA))
 SIDE = 6 * SKIN  # half the bar's
 
 
 def main():
-    args, box = common.parser(__doc__).parse_args(), [(0, 0, 0), (8 * SKIN, 8 * SKIN, SKIN)]
+    args = common.parser(__doc__).parse_args()
+    box = [(0, 0, 0), (8 * SKIN, 8 * SKIN, SKIN)]
     mesh = dmesh.create_box(MPI.COMM_WORLD, box, (16, 16, 1), dmesh.CellType.hexahedron)
     V = fem.functionspace(mesh, qt.element("hexahedron", 2, 2))
     Q = fem.functionspace(mesh, ("N1curl", 2))
-    W, dx, dt = ufl.MixedFunctionSpace(V, Q), ufl.dx(degree=5), 2 * np.pi / OMEGA / STEPS
-    (H, A), (c, v), last, earlier = (
-        ufl.TrialFunctions(W),
-        ufl.TestFunctions(W),
-        *map(fem.Function, (Q, Q)),
-    )
-    sigma, applied = fem.Function(fem.functionspace(mesh, ("DG", 0))), fem.Constant(mesh, 0.0)
+    W = ufl.MixedFunctionSpace(V, Q)
+    (H, A), (c, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    last, earlier = fem.Function(Q), fem.Function(Q)  # A at the two steps before
+    applied = fem.Constant(mesh, 0.0)
+    sigma = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     sigma.interpolate(lambda x: np.where(x[:2].max(axis=0) < SIDE, SIGMA, 1e-5 * SIGMA))
 
     # Backward differences of second order, for σ dA/dt + curl H = 0 and μ H = curl A.
+    dx, dt = ufl.dx(degree=5), 2 * np.pi / OMEGA / STEPS
     a = MU * ufl.dot(H, c) * qt.lumped_dx(V) - ufl.dot(ufl.curl(A), c) * dx
     a += (ufl.dot(H, ufl.curl(v)) + 1.5 * sigma / dt * ufl.dot(A, v)) * dx
     L = sigma / dt * ufl.dot(2 * last - 0.5 * earlier, v) * dx
@@ -44,11 +45,13 @@ def main():
     problem = qt.LinearProblem(a, L, bcs=[bc], petsc_options={"ksp_rtol": 1e-6})
 
     x = (np.indices((48, 48)).reshape(2, -1).T + 0.5) * SKIN / 6
-    points, amplitude = np.column_stack([x, 0 * x[:, 0] + SKIN / 2]), 0
+    points = np.column_stack([x, np.full(len(x), SKIN / 2)])
+    amplitude = np.zeros((48, 48), complex)
     for step in range(1, 4 * STEPS + 1):
         applied.value = np.sin(OMEGA * step * dt)
         field, potential = problem.solve()
-        earlier.x.array[:], last.x.array[:] = last.x.array, potential.x.array
+        earlier.x.array[:] = last.x.array
+        last.x.array[:] = potential.x.array
         if step > 3 * STEPS:  # the last period's Fourier coefficient
             phase = np.exp(-1j * OMEGA * step * dt)
             amplitude += 2j / STEPS * phase * common.values_at(field, points)[:, 2].reshape(48, 48)

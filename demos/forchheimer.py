@@ -22,8 +22,10 @@ def main():
     mesh = dmesh.create_unit_square(MPI.COMM_WORLD, 40, 40, dmesh.CellType.quadrilateral)
     V = fem.functionspace(mesh, qt.element("quadrilateral", 1, 2, proxy="hdiv"))
     Q = fem.functionspace(mesh, ("DG", 1))
-    u, p, v, q = fem.Function(V), fem.Function(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
-    K, beta = fem.Function(fem.functionspace(mesh, ("DG", 0))), fem.Constant(mesh, 0.0)
+    u, p = fem.Function(V), fem.Function(Q)
+    v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
+    beta = fem.Constant(mesh, 0.0)
+    K = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     K.interpolate(
         lambda x: np.where((abs(x[0] - 0.5) < 0.1) & (abs(x[1] - 0.5) < 0.3), args.lens, 1)
     )
@@ -43,7 +45,8 @@ def main():
     )
 
     figure, plots = common.panels(2, 4.2, 3.6)
-    for beta.value, axes in zip((0.0, args.beta), plots, strict=True):
+    for inertia, axes in zip((0.0, args.beta), plots, strict=True):
+        beta.value = inertia
         problem.solve()
         flow = mesh.comm.allreduce(fem.assemble_scalar(fem.form(u[0] * ufl.dx)))
         common.say(f"β = {beta.value:g}, flow rate: {flow:.8f}, in {problem.solver.its} steps")

@@ -28,14 +28,13 @@ def main():
     parser.add_argument("--steps", type=int, default=50)
     args = parser.parse_args()
     mesh = dmesh.create_unit_square(COMM, 24, 24, dmesh.CellType.quadrilateral)
-    log_k, gauges = (
-        fem.Function(fem.functionspace(mesh, ("Q", 1))),
-        fem.Function(fem.functionspace(mesh, ("DG", 0))),
-    )
+    log_k = fem.Function(fem.functionspace(mesh, ("Q", 1)))
+    gauges = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     gauges.interpolate(lambda x: (np.floor(24 * x[:2]) % 3 == 1).all(axis=0))
     log_k.interpolate(true_field)
     problem = qt.DarcyProblem(mesh, 1, ufl.exp(log_k), pressure=0.0)
-    truth, readings = log_k.copy(), [problem.solve(wells=well)[1] for well in WELLS]
+    truth = log_k.copy()
+    readings = [problem.solve(wells=well)[1] for well in WELLS]
     first, last = log_k.x.index_map.local_range
 
     def misfit(values):

@@ -31,15 +31,18 @@ def series(poisson, x, t):
 
 def simulate(mesh, poisson, steps):
     """Yields the pressure after each step."""
-    V = fem.functionspace(mesh, qt.element("quadrilateral", 1, 1, proxy="hdiv"))
-    others = ("DG", 0, (2,)), ("Q", 1), ("DG", 0), basix.ufl.real_element("quadrilateral", ())
-    spaces = [V, V.clone(), V.clone(), *(fem.functionspace(mesh, each) for each in others)]
-    W, old = ufl.MixedFunctionSpace(*spaces), [fem.Function(each) for each in spaces]
-    (sx, sy, z, u, g, p, plate), (tx, ty, w, v, h, q, m) = (
-        ufl.TrialFunctions(W),
-        ufl.TestFunctions(W),
-    )
-    nu, one, lumped = fem.Constant(mesh, poisson), ufl.Identity(2), qt.lumped_dx(V)
+    X = fem.functionspace(mesh, qt.element("quadrilateral", 1, 1, proxy="hdiv"))
+    Y, Z = X.clone(), X.clone()  # X and Y hold the rows of the stress, and Z the flux
+    U = fem.functionspace(mesh, ("DG", 0, (2,)))  # the displacement
+    G = fem.functionspace(mesh, ("Q", 1))  # the rotation
+    P = fem.functionspace(mesh, ("DG", 0))  # the pressure
+    R = fem.functionspace(mesh, basix.ufl.real_element("quadrilateral", ()))  # the plate's sinking
+    W = ufl.MixedFunctionSpace(X, Y, Z, U, G, P, R)
+    sx, sy, z, u, g, p, plate = ufl.TrialFunctions(W)
+    tx, ty, w, v, h, q, m = ufl.TestFunctions(W)
+    fields = [fem.Function(space) for space in W.ufl_sub_spaces()]
+    sx_old, sy_old, _, _, _, p_old, _ = fields
+    nu, one, lumped = fem.Constant(mesh, poisson), ufl.Identity(2), qt.lumped_dx(X)
 
     def strain(first_row, second_row, pressure):
         """In plane strain, with a shear modulus of one."""
@@ -53,11 +56,10 @@ def simulate(mesh, poisson, steps):
     resistance = 2 * (1 - nu) / (1 - 2 * nu)
     a = ufl.inner(strain(sx, sy, p), ufl.as_tensor([tx, ty]) + q * one) * lumped
     a += (g * (tx[1] - ty[0]) + (sx[1] - sy[0]) * h + resistance * ufl.dot(z, w)) * lumped
-    a += (
-        u[0] * ufl.div(tx) + u[1] * ufl.div(ty) + ufl.div(sx) * v[0] + ufl.div(sy) * v[1]
-    ) * ufl.dx
+    a += ufl.dot(u, ufl.as_vector([ufl.div(tx), ufl.div(ty)])) * ufl.dx
+    a += ufl.dot(v, ufl.as_vector([ufl.div(sx), ufl.div(sy)])) * ufl.dx
     a += (STEP * ufl.div(z) * q - p * ufl.div(w)) * ufl.dx - (plate * ty[1] + sy[1] * m) * top
-    L = ufl.tr(strain(old[0], old[1], old[5])) * q * lumped + 2 * m * top
+    L = ufl.tr(strain(sx_old, sy_old, p_old)) * q * lumped + 2 * m * top
 
     def along_x(x):
         return abs(x[1] - 0.05) > 0.0499
@@ -66,25 +68,26 @@ def simulate(mesh, poisson, steps):
         return abs(x[0] - 0.5) > 0.4999
 
     # No shear acts anywhere, no load on the side at x = 1, and only that side drains.
-    zero = [(0, along_x), (0, lambda x: x[0] > 0.9999), (1, along_y), (2, along_x)]
-    dofs = [
-        (i, fem.locate_dofs_topological(spaces[i], 1, facets(marker)))
-        for i, marker in [*zero, (2, lambda x: x[0] < 1e-9)]
-    ]
+    zero = [(X, along_x), (Y, along_y), (X, lambda x: x[0] > 0.9999)]
+    zero += [(Z, along_x), (Z, lambda x: x[0] < 1e-9)]
+    fixed = [(V, fem.locate_dofs_topological(V, 1, facets(marker))) for V, marker in zero]
     # Where both shear stresses are given, no equation is left for the rotation.
-    dofs.append((4, fem.locate_dofs_geometrical(spaces[4], lambda x: along_x(x) & along_y(x))))
-    bcs = [fem.dirichletbc(fem.Function(spaces[i]), each) for i, each in dofs]
-    problem = qt.LinearProblem(a, L, bcs=bcs, u=old)
+    fixed.append((G, fem.locate_dofs_geometrical(G, lambda x: along_x(x) & along_y(x))))
+    bcs = [fem.dirichletbc(fem.Function(V), dofs) for V, dofs in fixed]
+    problem = qt.LinearProblem(a, L, bcs=bcs, u=fields)
     for _ in range(steps):
-        yield problem.solve()[5]
+        problem.solve()
+        yield p_old
 
 
 def main():
     parser = common.parser(__doc__)
     parser.add_argument("--poisson", type=float, nargs="+", default=[0.2, 0.499])
-    args, box = parser.parse_args(), [(0, 0), (1, 0.1)]
+    args = parser.parse_args()
+    box = [(0, 0), (1, 0.1)]
     mesh = dmesh.create_rectangle(MPI.COMM_WORLD, box, (CELLS, 4), dmesh.CellType.quadrilateral)
-    x, shown = (np.arange(CELLS) + 0.5) / CELLS, (25, 50, 125, 250)
+    shown = 25, 50, 125, 250  # steps
+    x = (np.arange(CELLS) + 0.5) / CELLS
     points = np.column_stack([x, 0 * x + 0.03, 0 * x])
     figure, plots = common.panels(len(args.poisson), 4.4, 3.4)
     for poisson, axes in zip(args.poisson, plots, strict=True):

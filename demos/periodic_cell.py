@@ -23,19 +23,23 @@ PATTERNS = {
 
 
 def main():
-    args, ghosts = common.parser(__doc__).parse_args(), dmesh.GhostMode.shared_facet
+    args = common.parser(__doc__).parse_args()
+    ghosts = dmesh.GhostMode.shared_facet
     square = dmesh.create_unit_square(
         MPI.COMM_WORLD, 48, 48, dmesh.CellType.quadrilateral, ghost_mode=ghosts
     )
     mesh, *_ = create_periodic_mesh(
         square, lambda x: np.isclose(x, 1).any(axis=0), lambda x: x - np.isclose(x, 1)
     )
-    K, force = fem.Function(fem.functionspace(mesh, ("DG", 0))), fem.Constant(mesh, [0.0, 0.0])
+    K = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    force = fem.Constant(mesh, [0.0, 0.0])
     figure, plots = common.panels(2, 4.2, 3.6)
     for (name, pattern), axes in zip(PATTERNS.items(), plots, strict=True):
         K.interpolate(lambda x, pattern=pattern: np.where(pattern(x), 4.0, 1.0))
-        problem, tensor = qt.DarcyProblem(mesh, 3, K, gravity=force), []
-        for force.value in np.eye(2):
+        problem = qt.DarcyProblem(mesh, 3, K, gravity=force)
+        tensor = []
+        for direction in np.eye(2):
+            force.value = direction
             flux, _ = problem.solve()
             tensor += [mesh.comm.allreduce(fem.assemble_scalar(fem.form(x * ufl.dx))) for x in flux]
         common.say(f"{name}:", *(f"{each:.8f}" for each in tensor))

@@ -15,7 +15,9 @@ import basix_qtilde as qt
 import common
 
 WIDTH, DEPTH, THICKNESS = 1000.0, 1000.0, 200.0  # the reservoir's half-width, centre and height
-YOUNG, POISSON, RATE, STEP = 5e9, 0.25, 0.005, 86400 * 365 / 4  # a quarter of the well's m³/s
+RATE = 0.005  # m³/s, which is a quarter of the well's
+STEP = 86400 * 365 / 4
+YOUNG, POISSON = 5e9, 0.25
 LAM, MU = YOUNG * POISSON / (1 + POISSON) / (1 - 2 * POISSON), YOUNG / (2 + 2 * POISSON)
 
 
@@ -39,12 +41,15 @@ def geertsma(x, depletion):
 
 
 def main():
-    args, mesh = common.parser(__doc__).parse_args(), graded_mesh()
-    U, Q = fem.functionspace(mesh, ("Q", 2, (3,))), fem.functionspace(mesh, ("DG", 0))
-    V = fem.functionspace(mesh, qt.element("hexahedron", 2, 1))
-    W, fields = ufl.MixedFunctionSpace(U, V, Q), [fem.Function(each) for each in (U, V, Q)]
-    (u, z, p), (v, w, q), (u_old, _, p_old) = ufl.TrialFunctions(W), ufl.TestFunctions(W), fields
-    sand, well, dx = fem.Function(Q), fem.Function(Q), ufl.dx(degree=5)
+    args = common.parser(__doc__).parse_args()
+    mesh = graded_mesh()
+    U = fem.functionspace(mesh, ("Q", 2, (3,)))  # the displacement
+    V = fem.functionspace(mesh, qt.element("hexahedron", 2, 1))  # the flux
+    Q = fem.functionspace(mesh, ("DG", 0))  # the pressure
+    W = ufl.MixedFunctionSpace(U, V, Q)
+    (u, z, p), (v, w, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    u_old, _, p_old = fields = [fem.Function(space) for space in (U, V, Q)]
+    sand, well = fem.Function(Q), fem.Function(Q)
     for region, size in (sand, WIDTH), (well, 250):
         region.interpolate(
             lambda x, a=size: (x[:2].max(0) < a) & (abs(x[2] + DEPTH) < THICKNESS / 2)
@@ -52,6 +57,7 @@ def main():
 
     # The rock around the reservoir is tight, and its fluid carries no load.
     mobility, storage = (1e-12 * sand + 1e-21) / 1e-3, 1e-10
+    dx = ufl.dx(degree=5)
     stress = 2 * MU * ufl.sym(ufl.grad(u)) + (LAM * ufl.div(u) - sand * p) * ufl.Identity(3)
     a = ufl.inner(stress, ufl.grad(v)) * dx + ufl.dot(z, w) / mobility * qt.lumped_dx(V)
     a += ((storage * p + sand * ufl.div(u) + STEP * ufl.div(z)) * q - p * ufl.div(w)) * dx
@@ -59,9 +65,8 @@ def main():
     L = (storage * p_old + sand * ufl.div(u_old) - produced) * q * dx
 
     def dofs(space, marker):
-        return fem.locate_dofs_topological(
-            space, 2, dmesh.locate_entities_boundary(mesh, 2, marker)
-        )
+        facets = dmesh.locate_entities_boundary(mesh, 2, marker)
+        return fem.locate_dofs_topological(space, 2, facets)
 
     bcs = [fem.dirichletbc(fem.Function(V), dofs(V, lambda x: x[2] < 1))]
     bcs.append(fem.dirichletbc(np.zeros(3), dofs(U, lambda x: abs(x).max(axis=0) > 11999), U))

@@ -21,15 +21,15 @@ class ReferenceElement:
         r: The polynomial degree, at least 1.
         dofs: ``"nodal"`` or ``"moments"``.
 
+    Raises:
+        ValueError: An argument is out of range.
+
     Attributes:
         components: The axes σ of each component.
         degree: The highest degree in any one variable.
         span: A basis of the space, as coefficients of the products of orthonormal Legendre
             polynomials with the last axis fastest; shape (dim, components, (degree + 1)^n).
         functionals: The DOFs, as ``functionals[entity dimension][entity]``.
-
-    Raises:
-        ValueError: An argument is out of range.
     """
 
     def __init__(self, n: int, k: int, r: int, dofs: str = "nodal") -> None:

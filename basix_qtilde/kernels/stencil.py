@@ -141,10 +141,8 @@ class _Factors(NamedTuple):
     @classmethod
     def with_room(cls, vertices: int, size: int) -> "_Factors":
         blocks = -(-vertices // LANES)
-        index, values = (
-            np.empty(blocks * (2 + size * LANES), np.int32),
-            np.empty((blocks * size**2, LANES)),
-        )
+        index = np.empty(blocks * (2 + size * LANES), np.int32)
+        values = np.empty((blocks * size**2, LANES))
         return cls(index, values, np.zeros(2, np.int64))
 
     def copy(self) -> "_Factors":

@@ -18,15 +18,15 @@ class NodalDofMap:
     Args:
         V: A function space of a nodal Q̃_r Λ^k element.
 
+    Raises:
+        ValueError: V has no nodal Q̃ element, or is part of a mixed space.
+
     Attributes:
         node: The global index of each DOF's mesh node; shape (DOFs,).
         position: The node's coordinates; shape (DOFs, 3).
         direction: A scaled tangent in H(curl), a scaled normal in H(div), and 1 for a scalar;
             shape (DOFs, components).
         num_nodes: The number of nodes in the whole mesh.
-
-    Raises:
-        ValueError: V has no nodal Q̃ element, or is part of a mixed space.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:

@@ -171,11 +171,9 @@ class PublicSpace:
 
     def change_of_basis(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The matrices of `store` and of `vector`. Each row is the mean of its cells' own."""
-        cells, ours, theirs = (
-            np.arange(self.space.domain.count),
-            self.space.layout,
-            self.basis.layout,
-        )
+        cells = np.arange(self.space.domain.count)
+        ours = self.space.layout
+        theirs = self.basis.layout
         outward, inward = (
             self.basis.transform(name, np.tile(local, (len(cells), 1, 1)), cells)
             for name, local in (

@@ -66,6 +66,13 @@ def test_each_link_and_asset_is_in_the_site(site):
 
 
 @pytest.mark.slow
+def test_no_subscript_is_taken_for_emphasis(site):
+    """Markdown reads the text between two underscores so, if the first follows a bracket."""
+    for page, text in site.items():
+        assert not re.search(r"[^\s>(]<em>", text), page.name
+
+
+@pytest.mark.slow
 def test_a_demo_has_its_equations_picture_and_code(site):
     pages = [page for page in site if page.parent.name == "demos" and page.stem != "index"]
     assert pages

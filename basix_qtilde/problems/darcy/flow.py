@@ -80,12 +80,12 @@ class DarcyProblem:
     The permeability, the storage and α are read here and by `update`. Each `solve` reads the
     current values of the source, the boundary data and gravity.
 
-    Attributes:
-        iterations: The Krylov iterations of the last `solve`.
-
     Raises:
         ValueError: The mesh has other cells, a tag is unknown, a facet has two conditions, or a
             coefficient has the wrong shape or is not positive definite.
+
+    Attributes:
+        iterations: The Krylov iterations of the last `solve`.
     """
 
     def __init__(

@@ -55,12 +55,12 @@ class HodgeLaplaceProblem:
         petsc_options: Options for the KSP.
         petsc_options_prefix: Their prefix in PETSc's database.
 
-    Attributes:
-        iterations: The Krylov iterations of the last `solve`.
-
     Raises:
         ValueError: The mesh has other cells, a degree is out of range, a tag is unknown, a facet
             has two conditions, or a coefficient has the wrong shape or is not positive definite.
+
+    Attributes:
+        iterations: The Krylov iterations of the last `solve`.
     """
 
     def __init__(

@@ -38,10 +38,8 @@ def _laplacian(medium: Medium) -> Laplacian:
         b, c = InnerProduct("pressure", medium.mu), None
     else:  # any weight on div B would do; this one suits the preconditioner
         weight = 1 / (_typical(medium.epsilon) * _typical(medium.mu) ** 2)
-        b, c = (
-            medium.magnetic,
-            InnerProduct("density", Field(domain, weight, "weight", [()])),
-        )
+        b = medium.magnetic
+        c = InnerProduct("density", Field(domain, weight, "weight", [()]))
     return Laplacian(domain, 2, medium.electric, b, c, medium.conducting)
 
 

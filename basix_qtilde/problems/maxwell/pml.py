@@ -81,10 +81,8 @@ def layer_of(
             _require_aligned(field, cells, values, stretched)
         return values
 
-    epsilon, mu = (
-        sampled(medium.epsilon, nodes, n),
-        sampled(medium.mu, Grid.tensor(domain, rule[0]), math.comb(n, 2)),
-    )
+    epsilon = sampled(medium.epsilon, nodes, n)
+    mu = sampled(medium.mu, Grid.tensor(domain, rule[0]), math.comb(n, 2))
     losses = sampled(conductivity, nodes, n) if conductivity else None
     with together(domain.comm):
         least = []

@@ -93,10 +93,8 @@ class Probe(_Record):
         # The rows on e are those of E, and then those of curl E.
         on_e, on_b = [], []
         for number, cell, where, share in locate(domain, points, "probe"):
-            maps, dofs = (
-                Maps(Grid(domain, where[None]).jacobians(np.array([cell]))),
-                wave.blocks.layout.dofs[cell],
-            )
+            maps = Maps(Grid(domain, where[None]).jacobians(np.array([cell])))
+            dofs = wave.blocks.layout.dofs[cell]
             electric, magnetic = (
                 share * maps.frames(proxy)[0, 0] @ table[:, 0]
                 for proxy, table in zip(
@@ -161,10 +159,8 @@ class FluxProbe(_Record):
         super().__init__(domain.comm, 1)
         points, weights = line.gauss(wave.space.r + domain.element.degree)
         grids = [facet_grid(domain, side, [points] * n) for side in domain.sides]
-        weights, mu = (
-            reference.kron([weights] * (n - 1)),
-            medium.mu.sampler(grids, domain.sides, True),
-        )
+        weights = reference.kron([weights] * (n - 1))
+        mu = medium.mu.sampler(grids, domain.sides, True)
         self._curl = reference.nodal_derivative(n, 1, wave.space.r).toarray().T
         self._sides = []
         with together(domain.comm):

@@ -73,14 +73,14 @@ class MaxwellSolver:
             for all. These are stable in any medium, but echo far more. By default they are the
             ends of a closed guide with a dense core, where a matched layer is unstable.
 
+    Raises:
+        ValueError: The mesh has other cells, a tag is unknown, a material is not positive definite,
+            a dipole is off the mesh, or the layer does not fit or would be unstable.
+
     Attributes:
         E: The electric field at time t. Changes to it take effect at the next step.
         B: The magnetic field at the same time, likewise.
         t: The time.
-
-    Raises:
-        ValueError: The mesh has other cells, a tag is unknown, a material is not positive definite,
-            a dipole is off the mesh, or the layer does not fit or would be unstable.
     """
 
     def __init__(

@@ -117,10 +117,8 @@ def split_block(
     domain: Domain, block: Block, sides: tuple[Side, Side], integrands: Sequence[Integrand]
 ) -> Split:
     """Give the kernels what they can take of a block between these fields. Collective."""
-    rest, name = (
-        [replace(x, terms=dict(x.terms)) for x in integrands],
-        f"A coefficient of block {block}",
-    )
+    rest = [replace(x, terms=dict(x.terms)) for x in integrands]
+    name = f"A coefficient of block {block}"
     over_cells = [(x, x.rule) for x in rest if x.kind == "cell" and x.rule]
     couplings: list[KernelCoupling | TableCoupling] = []
     found: dict[Rule, list[FormCoefficient]]

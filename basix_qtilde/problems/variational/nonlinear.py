@@ -176,12 +176,12 @@ class NonlinearProblem(Problem):
         jit_options: Options for the C compiler, likewise.
         entity_maps: The maps between meshes, for forms on several, likewise.
 
+    Raises:
+        ValueError: If no field has a lumped block in the Jacobian.
+
     Attributes:
         solver: The SNES. Its ``getKSP()`` gives the KSP that solves each step.
         u: The solution, as `solve` returns it.
-
-    Raises:
-        ValueError: If no field has a lumped block in the Jacobian.
     """
 
     _assembles_often = True

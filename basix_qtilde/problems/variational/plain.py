@@ -251,11 +251,9 @@ class PlainRoute:
 
     def _nodes(self, fields: Sequence[int]) -> tuple[np.ndarray, fem.FunctionSpace]:
         """The node of each owned DOF of each field in turn, and the space that numbers them."""
-        spaces, halos, V = (
-            self._unknowns.spaces,
-            self._unknowns.halos,
-            self._unknowns.spaces[fields[0]],
-        )
+        spaces = self._unknowns.spaces
+        halos = self._unknowns.halos
+        V = self._unknowns.spaces[fields[0]]
         nodes = fem.functionspace(V.mesh, element(V.mesh.basix_cell(), 0, nodal_kind(V).r))
         return np.concatenate([node_numbers(spaces[i], halos[i], nodes) for i in fields]), nodes
 

@@ -132,8 +132,6 @@ def cell_scales(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     centre = Grid.tensor(domain, np.array([0.5]))
     for cells in domain.chunks(2**domain.n):
         maps = centre.at(cells)
-        slopes[cells], volumes[cells] = (
-            (maps.frames("hcurl")[:, 0] ** 2).sum(axis=1),
-            maps.volume[:, 0],
-        )
+        slopes[cells] = (maps.frames("hcurl")[:, 0] ** 2).sum(axis=1)
+        volumes[cells] = maps.volume[:, 0]
     return slopes, volumes

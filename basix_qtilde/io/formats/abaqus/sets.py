@@ -83,10 +83,8 @@ class Sets:
         elif card.keyword in ("ELEMENT", "ELSET"):
             kind, name = "elements", options.get("ELSET")
         elif card.keyword == "SURFACE" and options.get("TYPE", "E").upper()[:1] in ("E", "N"):
-            kind, name = (
-                "faces" if options.get("TYPE", "E").upper()[0] == "E" else "nodes",
-                options.get("NAME"),
-            )
+            kind = "faces" if options.get("TYPE", "E").upper()[0] == "E" else "nodes"
+            name = options.get("NAME")
         else:
             return
         if not name:

@@ -143,8 +143,6 @@ def _weights(space: TrimmedSpace, means: np.ndarray) -> Weights:
 
 
 def _plain_weights(space: TrimmedSpace) -> Weights:
-    rule, unit = (
-        line.gauss(space.r + 1),
-        by_cell(space.domain, space.proxy, np.ones(space.domain.count)),
-    )
+    rule = line.gauss(space.r + 1)
+    unit = by_cell(space.domain, space.proxy, np.ones(space.domain.count))
     return Weights.of(space, unit.metric(rule[0], space.m), rule)

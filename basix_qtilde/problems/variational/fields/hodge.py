@@ -69,10 +69,8 @@ class HodgeBlock(FieldBlock):
         self.sign, self._inward = float(np.sign(factor)), None
         self._layout: Layout = operator.space.layout
         if isinstance(basis := self._basis, ConvertedBasis):
-            self._inward, self._layout = (
-                ArrayMatrix(basis.inward),
-                basis.sub_grid.public.basis.layout,
-            )
+            self._inward = ArrayMatrix(basis.inward)
+            self._layout = basis.sub_grid.public.basis.layout
             self._outward, rows = ArrayMatrix(basis.outward), local_rows(basis.inward)
             self._squares = ArrayMatrix(owned_rows(rows.power(2), basis.size, self.comm))
         entries = self._in_own_basis(abs(factor) * Sizes(operator).diagonal())
