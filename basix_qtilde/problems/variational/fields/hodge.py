@@ -100,10 +100,10 @@ class HodgeBlock(FieldBlock):
         self.diagonal = self.diagonal + diagonal
         self._react(diagonal)
 
-    def apply(self, x: np.ndarray, operator: Condensed | None = None) -> np.ndarray:
-        """Multiply by the block's own Laplacian, or by another on the same space."""
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """Multiply by the block's own Laplacian."""
         x = self._inward.times(x * ~self.fixed) if self._inward else x
-        y = self._scale * (operator or self._operator).apply(x)
+        y = self._scale * self._operator.apply(x)
         return self._inward.transposed_times(y) * ~self.fixed if self._inward else y
 
     def shortfall(self, x: np.ndarray) -> np.ndarray:

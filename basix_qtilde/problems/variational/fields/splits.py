@@ -4,7 +4,6 @@ The fields come in the order of their elimination. Each block gains an estimate 
 elimination of the earlier fields adds to it, which for poroelasticity is the fixed-stress term.
 """
 
-import functools
 
 import numpy as np
 from petsc4py import PETSc
@@ -56,12 +55,6 @@ def _roughly_solved(block: FieldBlock, load: np.ndarray) -> np.ndarray:
     return roots * x.array_r
 
 
-def _fused(block: FieldBlock, hodge: HodgePart, factors: np.ndarray, x: np.ndarray) -> np.ndarray:
-    assert isinstance(block, HodgeBlock)
-    x = factors[1] * x
-    return factors[0] * np.where(block.fixed, x, block.apply(x, hodge.operator))
-
-
 class Splits:
     """Chooses each field's block. Collective.
 
@@ -104,8 +97,6 @@ class Splits:
         self._response: np.ndarray | None = None
         # The same as the complement's own product, but faster, until the coefficients change.
         self._fast_product: Operator | None = None
-        if hodge and hodge.has_all_terms(self._system):
-            self._fast_product = functools.partial(_fused, self._blocks[0], hodge, self.factors)
 
     def _prefix(self, block: FieldBlock) -> str:
         return "" if self._is_alone else f"fieldsplit_{block.field}_"
