@@ -17,13 +17,16 @@ DEMO_EXTRAS := demos,files
 demo:
 	MPIEXEC_TIMEOUT=$(TIMEOUT) $(WITH) $(if $(findstring vt,$(suffix $(ARGS))),$(DEMO_EXTRAS),demos) mpiexec -n $(RANKS) python demos/hodge_laplace.py $(ARGS)
 
-# The MPI runs need both cores, so they come after the others. ARGS makes a choice of its own.
+# The long MPI runs need both cores, so they come after the others. ARGS makes a choice of its own.
+WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
 test:
-	$(WITH) test python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow' $(or $(ARGS),--ignore tests/test_mpi.py)
+	$(WITH) test python -m pytest $(WORKERS) -m 'not slow' $(or $(ARGS),--ignore tests/test_mpi.py)
 	$(if $(ARGS),,$(WITH) test python -m pytest -m 'not slow' tests/test_mpi.py)
 
+ON_RANKS := tests/parallel/test_lifetimes.py tests/test_mpi.py
 test-slow:
-	$(WITH) test,docs python -m pytest -m slow $(ARGS)
+	$(WITH) test,docs python -m pytest -m slow $(or $(ARGS),$(WORKERS) $(addprefix --ignore=,$(ON_RANKS)))
+	$(if $(ARGS),,$(WITH) test,docs python -m pytest -m slow $(ON_RANKS))
 
 # The community wheels are the test of a PETSc with no hypre.
 WITHOUT_HYPRE := tests/solvers tests/problems/variational/test_nonlinear.py tests/problems/test_update.py \
