@@ -182,7 +182,7 @@ INLINE mask_vec read_coefficient(int m, int entries, int use, const double **in,
   vec a[N][N];
   EACH(i, m) EACH(j, i + 1) {
     vec gap = c[i][j] - c[j][i];
-    good &= gap * gap <= 1e-20 * c[i][i] * c[j][j];
+    if (!all(gap == 0)) good &= gap / c[i][i] * (gap / c[j][j]) <= 1e-20; /* squares may overflow */
     a[i][j] = c[i][j] = c[j][i] = (c[i][j] + c[j][i]) / 2;
   }
 #define LOWER(i, j) a[i > j ? i : j][i > j ? j : i]

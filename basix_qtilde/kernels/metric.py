@@ -1,6 +1,7 @@
 """Coefficients on the reference cell, as the cell loops store them."""
 
 import copy
+import itertools
 
 import numpy as np
 
@@ -11,24 +12,24 @@ from basix_qtilde.kernels.build import LANES
 _DIAGONAL, _CONSTANT, _POINTWISE = range(3)
 
 
+def _is_rounding(values: np.ndarray, metric: np.ndarray, i: int, j: int) -> bool:
+    """Whether values are tiny beside two diagonal entries. Their squares might be out of range."""
+    if not values.any():
+        return True
+    first, second = (np.sqrt(np.abs(metric[..., each, each])) for each in (i, j))
+    return bool((np.abs(values) <= 1e-13 * first * second).all())
+
+
 def is_diagonal(metric: np.ndarray) -> bool:
     """Whether matrices of shape (..., m, m) are diagonal, up to the rounding of a Jacobian."""
-    return all(
-        (metric[..., i, j] ** 2 <= 1e-26 * metric[..., i, i] * metric[..., j, j]).all()
-        for i, j in np.ndindex(metric.shape[-2:])
-        if i != j
-    )
+    pairs = itertools.permutations(range(metric.shape[-1]), 2)
+    return all(_is_rounding(metric[..., i, j], metric, i, j) for i, j in pairs)
 
 
 def is_nearly_symmetric(metric: np.ndarray) -> bool:
     """Whether matrices of shape (..., m, m) are symmetric up to rounding."""
-    return all(
-        (
-            (metric[..., i, j] - metric[..., j, i]) ** 2
-            <= 1e-26 * abs(metric[..., i, i] * metric[..., j, j])
-        ).all()
-        for i, j in zip(*np.tril_indices(metric.shape[-1], -1), strict=True)
-    )
+    pairs = itertools.combinations(range(metric.shape[-1]), 2)
+    return all(_is_rounding(metric[..., i, j] - metric[..., j, i], metric, i, j) for i, j in pairs)
 
 
 class Metric:

@@ -254,6 +254,20 @@ def test_si_units_a_seal_and_flat_cells(r):
             assert sign * problem.flow_rate(tag) == pytest.approx(expected, rel=1e-6, abs=0)
 
 
+@pytest.mark.filterwarnings("ignore:The balance of mass")  # whose norm overflows
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+@pytest.mark.parametrize("r", [1, 2])
+def test_a_tensor_whose_square_is_out_of_range_is_read_whole(r, size):
+    mesh, K = scrambled_mesh(2, 4), FULL[:2, :2]
+    expected, found = (
+        qt.DarcyProblem(mesh, r, factor * K, pressure=lambda x: x[0] * x[1]).solve()[1].x.array
+        for factor in (1, size)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    with pytest.raises(ValueError, match="not symmetric"):
+        qt.DarcyProblem(mesh, r, size * np.triu(K))
+
+
 @pytest.mark.parametrize("r", [1, 3])
 def test_wells_count_once_wherever_they_lie(r):
     mesh = scrambled_mesh(2, 4, ghost_mode=dmesh.GhostMode.shared_facet)

@@ -4,7 +4,6 @@ The fields come in the order of their elimination. Each block gains an estimate 
 elimination of the earlier fields adds to it, which for poroelasticity is the fixed-stress term.
 """
 
-
 import numpy as np
 from petsc4py import PETSc
 
