@@ -28,7 +28,8 @@ class FacetInverse(StencilInverse):
         with np.errstate(all="ignore"):
             np.reciprocal(conductances, out=conductances)
         cells, beyond = domain.cell_graph
-        stencil = Stencil.of_pairs(beyond, conductances, domain.facet_columns, cells.size)
+        with together(domain.comm):  # since its kernel may fail to compile on one rank
+            stencil = Stencil.of_pairs(beyond, conductances, domain.facet_columns, cells.size)
         super().__init__(masses, cells=cells, stencil=stencil, conductances=conductances)
 
     @classmethod

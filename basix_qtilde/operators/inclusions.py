@@ -21,9 +21,7 @@ from basix_qtilde.kernels import indices, reference
 from basix_qtilde.operators.condensed import Condensed
 from basix_qtilde.parallel.collective import anywhere, largest, positive_range, total
 
-_STEP = (
-    1e3  # between the conductances at which the mesh is cut into inclusions; less is no contrast
-)
+_STEP = 1e3  # between the conductances at which the mesh is cut; less is no contrast
 # An inclusion's conductance to the rest, over the sum of its diagonal, tells how sealed it is.
 _SEALED = 1e-5  # a Krylov method may overlook its level
 _LOST = 1e-11  # an assembled matrix loses its level to rounding

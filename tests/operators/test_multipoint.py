@@ -145,6 +145,20 @@ def test_an_update_passes_between_two_points_and_many_on_any_ranks(n):
             assert_close(found.x.array, expected.x.array)
 
 
+@pytest.mark.parametrize("permeability", [2.0, [[2.0, 0.7], [0.7, 1.0]]])
+def test_a_kernel_that_fails_on_one_rank_raises_on_all_ranks(monkeypatch, permeability):
+    mesh, load = scrambled_mesh(2, 4), stencil.build.load
+
+    def failing(name, *header):
+        if name == "stencil.c" and COMM.rank == COMM.size - 1:
+            raise RuntimeError("could not compile")
+        return load(name, *header)
+
+    monkeypatch.setattr(stencil.build, "load", failing)
+    with pytest.raises(RuntimeError, match="could not compile"):
+        qt.DarcyProblem(mesh, 1, permeability)
+
+
 def test_two_cells_may_share_two_facets_and_a_cell_may_meet_itself():
     """So it is on a periodic mesh of two cells by one."""
     beyond = np.array([[0, 1, 1, 0], [-1, 0, 0, -1]], np.int32)
